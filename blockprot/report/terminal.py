@@ -1,0 +1,28 @@
+"""Plain text for a terminal or a pipe."""
+
+from collections.abc import Iterable, Sequence
+
+from rich.cells import cell_len
+
+
+def printable(text: object) -> str:
+    """Text from a user's file, with control characters spelt out so that they cannot drive the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[object]], align: str = "") -> str:
+    """Aligned columns, never cut or wrapped. ``align`` has an ``l`` (the default) or an ``r`` for each."""
+    cells = [[printable(cell) for cell in row] for row in (headings, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+    sides = align.ljust(len(widths), "l")
+
+    def pad(cell: str, width: int, side: str) -> str:
+        gap = " " * (width - cell_len(cell))
+        return gap + cell if side == "r" else cell + gap
+
+    return "\n".join("  ".join(map(pad, row, widths, sides)).rstrip() for row in cells if any(row))
+
+
+def facts(pairs: Iterable[tuple[str, object]]) -> str:
+    """A label and its value on each line."""
+    return table(("", ""), pairs)
