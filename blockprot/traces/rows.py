@@ -1,0 +1,196 @@
+"""Lines cut into fields, and fields converted a column at a time. A bad field is named with its line."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from numpy.typing import NDArray
+
+from blockprot.traces.events import out_of_range
+from blockprot.traces.lines import Lines, decode
+from blockprot.traces.requests import Flags, Ints
+
+BLANKS = " "
+"""As a delimiter: any run of spaces and tabs."""
+
+Strings = Any
+"""An Arrow array of strings."""
+
+
+class BadRow(Exception):
+    def __init__(self, line: int, reason: str) -> None:
+        self.line = line
+        self.reason = reason
+
+
+@dataclass(frozen=True)
+class Rows:
+    field: Callable[[int], Strings]
+    """A column, counted from 0. It is null in a row that is too short."""
+    line: Ints
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+    def where(self, keep: Flags) -> "Rows":
+        if keep.all():
+            return self
+        return Rows(lambda column: self.field(column).filter(keep), self.line[keep])
+
+    def reject(self, bad: Flags, reason: str) -> None:
+        if bad.any():
+            raise BadRow(int(self.line[bad.argmax()]), reason)
+
+    def integers(self, column: int, what: str) -> Ints:
+        return self._convert(column, what, "a whole number", _integers)
+
+    def times(self, column: int, tick_ns: int, origin: int = 0) -> Ints:
+        """Nanoseconds since the tick ``origin``. A float would lose digits."""
+        return self._convert(column, "time", "a time", lambda texts: _times(texts, tick_ns, origin))
+
+    def extents(self, offset: int, offset_bytes: int, length: int, length_bytes: int) -> tuple[Ints, Ints]:
+        offsets, lengths = self.integers(offset, "offset"), self.integers(length, "length")
+        bad = out_of_range(offsets, offset_bytes, lengths, length_bytes)
+        self.reject(bad, "the offset or the length is negative, or beyond 2 PiB")
+        return offsets * offset_bytes, lengths * length_bytes
+
+    def words(self, columns: Sequence[int], what: str) -> tuple[NDArray[np.int32], list[str]]:
+        """The distinct words, and each row's index among them. Several columns are joined by ``_``."""
+        parts = [self._present(column, what) for column in columns]
+        encoded = (pc.binary_join_element_wise(*parts, "_") if parts[1:] else parts[0]).dictionary_encode()
+        return _numpy(encoded.indices, np.int32), [word.strip() for word in encoded.dictionary.to_pylist()]
+
+    def codes(
+        self, column: int, what: str, code: Callable[[str], int | None], hint: str = ""
+    ) -> NDArray[np.uint8]:
+        """``code`` gets each distinct word in lower case, and returns None for one it does not know."""
+        index, words = self.words([column], what)
+        codes = [code(word.lower()) for word in words]
+        if None in codes:
+            unknown = codes.index(None)
+            self.reject(index == unknown, f"the {what} {words[unknown][:40]!r} is not known{hint}")
+        return np.array(codes, np.uint8).take(index)
+
+    def _present(self, column: int, what: str) -> Strings:
+        texts = self.field(column)
+        if texts.null_count:
+            self.reject(flags(texts.is_null()), f"the row has too few fields to hold the {what}")
+        return texts
+
+    def _convert(self, column: int, what: str, kind: str, convert: Callable[[Strings], Ints]) -> Ints:
+        texts = self._present(column, what)
+        try:
+            return convert(texts)
+        except ValueError:
+            good, bad = 0, len(texts)
+        while bad - good > 1:
+            middle = (good + bad) // 2
+            try:
+                convert(texts[:middle])
+                good = middle
+            except ValueError:
+                bad = middle
+        raise BadRow(int(self.line[good]), f"the {what} {texts[good].as_py()[:40]!r} is not {kind}")
+
+
+def tidy_rows(lines: Lines, delimiter: str, width: int, columns: Sequence[int]) -> Rows:
+    """The fast way, for lines that all have the same fields. Raises ValueError otherwise."""
+    names = [str(column) for column in range(width)]
+    wanted = [names[column] for column in sorted(set(columns))]
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(lines.text),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(lines.text) + 1),
+        pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
+        pyarrow.csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())),
+    ).combine_chunks()
+    return Rows(lambda column: table[str(column)].chunk(0), np.arange(lines.first, lines.first + len(table)))
+
+
+def trimmed_lines(lines: Lines) -> tuple[Strings, Ints]:
+    """The lines that hold anything, and their numbers."""
+    texts = pc.utf8_trim_whitespace(pc.split_pattern(pa.array([decode(lines.text)]), "\n").flatten())
+    filled = flags(pc.not_equal(pc.utf8_trim(texts, ',;|\t "'), ""))
+    return texts.filter(filled), lines.first + np.flatnonzero(filled)
+
+
+def split_rows(texts: Strings, line: Ints, delimiter: str) -> Rows:
+    """The careful way, for lines of any width, with padding or quotes."""
+    fields = _split(texts, delimiter)
+    bounds = _numpy(fields.offsets, np.int32)
+
+    def field(column: int) -> Strings:
+        at = bounds[:-1] + column
+        return pc.utf8_trim(fields.values.take(pa.array(at, mask=at >= bounds[1:])), ' \t"\xa0')
+
+    return Rows(field, line)
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    if '"' in line:
+        fields: list[str] = _split(pa.array([line]), delimiter)[0].as_py()
+    else:
+        fields = line.split(None if delimiter == BLANKS else delimiter)
+    return [field.strip(' \t"\xa0') for field in fields]
+
+
+def matches(texts: Strings, pattern: str) -> Flags:
+    return flags(pc.match_substring_regex(texts, pattern).fill_null(False))
+
+
+def flags(booleans: Any) -> Flags:
+    return _numpy(booleans.cast(pa.uint8()), np.bool_)
+
+
+def _split(texts: Strings, delimiter: str) -> Any:
+    if delimiter == BLANKS:
+        return pc.utf8_split_whitespace(texts)
+    if not pc.any(pc.match_substring(texts, '"')).as_py():
+        return pc.split_pattern(texts, delimiter)
+    # Marks the delimiters that stand outside quotes.
+    marked = pc.replace_substring_regex(texts, f'("[^"]*")?([^"{delimiter}]*)([{delimiter}]|$)', "\\1\\2\x1f")
+    return pc.split_pattern(marked, "\x1f")
+
+
+def _numpy(array: Any, dtype: Any) -> NDArray[Any]:
+    """Arrow's own conversion imports pandas where it is installed, which takes longer than most traces."""
+    if not len(array):
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :]
+
+
+def _integers(texts: Strings) -> Ints:
+    try:
+        return _numpy(texts.cast(pa.int64()), np.int64)
+    except ValueError:
+        return _numpy(pc.replace_substring_regex(texts, r"^\+|[.,]0{1,2}$", "").cast(pa.int64()), np.int64)
+
+
+def _times(texts: Strings, tick_ns: int, origin: int) -> Ints:
+    first = texts[0].as_py() if len(texts) else "0"
+    if first[4:5] == "-" and first[:4].isdecimal():
+        zoned = first[-1] == "Z" or any(sign in first[10:] for sign in "+-")
+        return _numpy(texts.cast(pa.timestamp("ns", "UTC" if zoned else None)), np.int64)
+    if origin:
+        return _scaled(_integers(texts) - origin, tick_ns)
+    if first.isdecimal():
+        try:
+            return _scaled(_numpy(texts.cast(pa.int64()), np.int64), tick_ns)
+        except ValueError:
+            pass
+    exact = pa.decimal128(38, len(str(tick_ns)) - 1)
+    decimals = pc.replace_substring(texts, ",", ".").cast(exact, safe=False)
+    halves = _numpy(decimals, np.dtype([("low", "<i8"), ("high", "<i8")]))
+    if (halves["high"] != halves["low"] >> 63).any():
+        raise ValueError
+    return _scaled(halves["low"], 1)
+
+
+def _scaled(ticks: Ints, tick_ns: int) -> Ints:
+    """Within 146 years of zero, so that the difference of any two times fits as well."""
+    if len(ticks) and max(-int(ticks.min()), int(ticks.max())) * tick_ns >= 1 << 62:
+        raise ValueError
+    return ticks * tick_ns
