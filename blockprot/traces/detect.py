@@ -53,7 +53,8 @@ def _wanted(options: TraceOptions) -> str | None:
 
 def _table_format(source: Source, sample: tables.Sample) -> str:
     by_header = [layout.name for layout in LAYOUTS if tables.has_header_of(layout, sample)]
-    by_rows = [layout.name for layout in LAYOUTS if tables.has_rows_of(layout, sample)]
+    shares = {layout.name: tables.share_of_rows(layout, sample) for layout in LAYOUTS}
+    by_rows = [name for name, share in shares.items() if share >= max(0.5, *shares.values())]
     fitting: Sequence[str] = [name for name in by_header if name in by_rows] or by_header or by_rows
     if len(fitting) > 1:
         raise InputError(f"{source.name} could be {' or '.join(fitting)}; say which with --format.")

@@ -36,6 +36,8 @@ class Layout:
     """The digits of a published time, which counts from an epoch. Other times may be in another unit."""
     time_origin: int = 0
     delimiters: str = ",;\t| "
+    ragged: bool = False
+    """Whether rows may end in optional fields."""
     prose: str = "^#"
     repair: tuple[str, str] | None = None
 
@@ -100,6 +102,7 @@ LAYOUTS = (
         "spc",
         header="ASU LBA Size Opcode Timestamp",
         roles="volume offset length op time",
+        ragged=True,
         row=rf"\d{{1,5}},{_N},{_N},{_RW},{_REAL}(?:,.*)?",
         time_unit="s",
         offset_bytes=SECTOR,
@@ -132,6 +135,7 @@ LAYOUTS = (
         offset_bytes=SECTOR,
         length_bytes=SECTOR,
         op=rwbs_op,
+        ragged=True,
         prose=r'^[^\d"][^;]*$|^[^\d"][^;]*;\D*$|^#|(?i)start *; *sector',
     ),
     Layout(
@@ -142,6 +146,7 @@ LAYOUTS = (
         time_unit="ns",
         offset_bytes=SECTOR,
         length_bytes=SECTOR,
+        ragged=True,
         # A process's name may be empty, or hold spaces.
         repair=(r"^(\d+\s+\d+)\s(?:.*?\s)?(\d+\s+\d+\s+[RWrw]\s)", r"\1 - \2"),
     ),
@@ -154,6 +159,6 @@ LAYOUTS = (
         offset_bytes=SECTOR,
         length_bytes=SECTOR,
         op=_disksim_op,
-        delimiters="; ",
+        delimiters=";\t ",
     ),
 )

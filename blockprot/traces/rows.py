@@ -32,6 +32,8 @@ class Rows:
     field: Callable[[int], Strings]
     """A column, counted from 0. It is null in a row that is too short."""
     line: Ints
+    widths: Ints | None = None
+    """How many fields each row has, unless they are known to be right."""
 
     def __len__(self) -> int:
         return len(self.line)
@@ -39,11 +41,19 @@ class Rows:
     def where(self, keep: Flags) -> "Rows":
         if keep.all():
             return self
-        return Rows(lambda column: self.field(column).filter(keep), self.line[keep])
+        widths = None if self.widths is None else self.widths[keep]
+        return Rows(lambda column: self.field(column).filter(keep), self.line[keep], widths)
 
     def reject(self, bad: Flags, reason: str) -> None:
         if bad.any():
             raise BadRow(int(self.line[bad.argmax()]), reason)
+
+    def require_width(self, least: int, most: int) -> None:
+        """A field too few or too many shifts the others, which may still parse."""
+        if self.widths is not None:
+            self.reject(self.widths < least, f"the row has too few fields, where others have {least}")
+            surplus = self.where(self.widths > most)
+            surplus.reject(matches(surplus.field(most), "."), f"the row has more than {most} fields")
 
     def integers(self, column: int, what: str) -> Ints:
         return self._convert(column, what, "a whole number", _integers)
@@ -126,7 +136,7 @@ def split_rows(texts: Strings, line: Ints, delimiter: str) -> Rows:
         at = bounds[:-1] + column
         return pc.utf8_trim(fields.values.take(pa.array(at, mask=at >= bounds[1:])), ' \t"\xa0')
 
-    return Rows(field, line)
+    return Rows(field, line, np.diff(bounds).astype(np.int64))
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
@@ -151,8 +161,9 @@ def _split(texts: Strings, delimiter: str) -> Any:
     if not pc.any(pc.match_substring(texts, '"')).as_py():
         return pc.split_pattern(texts, delimiter)
     # Marks the delimiters that stand outside quotes.
-    marked = pc.replace_substring_regex(texts, f'("[^"]*")?([^"{delimiter}]*)([{delimiter}]|$)', "\\1\\2\x1f")
-    return pc.split_pattern(marked, "\x1f")
+    ended = pc.binary_join_element_wise(texts, "", delimiter)
+    marked = pc.replace_substring_regex(ended, f'((?:"[^"]*"|[^"{delimiter}])*)[{delimiter}]', "\\1\x1f")
+    return pc.split_pattern(pc.utf8_slice_codeunits(marked, 0, -1), "\x1f")
 
 
 def _numpy(array: Any, dtype: Any) -> NDArray[Any]:

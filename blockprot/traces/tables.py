@@ -54,10 +54,15 @@ def _sample(lines: Sequence[str], delimiter: str) -> Sample | None:
     body = [line for line in filled[start : start + _SAMPLE_ROWS] if _is_figures(line, delimiter)]
     rows = [split_line(line, delimiter) for line in body]
     above = [split_line(line.lstrip("#"), delimiter) for line in reversed(filled[:start])]
-    headers = [names for names in above if len(names) == len(rows[0]) and any(names[1:])]
+    widths = {width for row in rows for width in (len(row), _filled_width(row))}
+    headers = [names for names in above if {len(names), _filled_width(names)} & widths and any(names[1:])]
     header = max(headers, key=lambda names: sum(bool(columns.role_of(name)) for name in names), default=[])
     padded = any(delimiter.join(row) != line.replace('"', "") for row, line in zip(rows, body, strict=True))
     return Sample(delimiter, filled[:start], header, rows, padded)
+
+
+def _filled_width(fields: Sequence[str]) -> int:
+    return max((i + 1 for i, field in enumerate(fields) if field), default=0)
 
 
 def _is_figures(line: str, delimiter: str) -> bool:
@@ -75,15 +80,15 @@ def has_header_of(layout: Layout, sample: Sample) -> bool:
     return _by_name(layout, sample) is not None
 
 
-def has_rows_of(layout: Layout, sample: Sample) -> bool:
-    """Most rows look like the layout's, and no name in a header says otherwise."""
+def share_of_rows(layout: Layout, sample: Sample) -> float:
+    """How many rows look like the layout's, from 0 to 1. None do if a name in a header says otherwise."""
     for name, role in zip(sample.header, layout.roles.split(), strict=False):
         if role != "-" and columns.role_of(name) not in (role, None):
-            return False
+            return 0
     pattern = re.compile(layout.row + ",*", re.IGNORECASE)
     rows = (",".join(field.replace(",", ".") for field in row) for row in sample.rows)
     fitting = sum(bool(pattern.fullmatch(row)) for row in rows)
-    return sample.delimiter.replace("\t", BLANKS) in layout.delimiters and 2 * fitting >= len(sample.rows)
+    return fitting / len(sample.rows) if sample.delimiter in layout.delimiters else 0
 
 
 def _by_name(layout: Layout, sample: Sample) -> Positions | None:
@@ -182,7 +187,7 @@ def _parser(
     form = TextFormat(
         layout.name,
         sample.delimiter,
-        partial(_convert, layout, positions),
+        partial(_convert, layout, positions, _widths(layout, sample)),
         width=sample.width if is_tidy else max(used) + 1,
         tidy_columns=used if is_tidy else (),
         tidy_width=sample.width,
@@ -200,7 +205,17 @@ def _parser(
     return Parser(layout.name, read, names_volumes=bool(positions["volume"]))
 
 
-def _convert(layout: Layout, positions: Positions, rows: Rows) -> Events:
+def _widths(layout: Layout, sample: Sample) -> tuple[int, int] | None:
+    """The fewest and the most fields that a row may have."""
+    if layout.ragged:
+        return None
+    most = max(sample.width, len(sample.header), len(layout.roles.split()))
+    return min(sample.width, len(layout.roles.split())), most
+
+
+def _convert(layout: Layout, positions: Positions, widths: tuple[int, int] | None, rows: Rows) -> Events:
+    if widths:
+        rows.require_width(*widths)
     (time,), (op,), (offset,), (length,) = (positions[role] for role in columns.NEEDED)
     times = rows.times(time, TIME_UNITS[layout.time_unit], layout.time_origin)
     ops = rows.codes(op, "operation", layout.op, "; if it is one, say so as in --ops read=0,write=1")
