@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+KEETON_MERCHANT = 'Keeton and Merchant, "A Framework for Evaluating Storage System Dependability", DSN 2004'
+CHEN_LOWELL = 'Chen and Lowell, "Reliability Hierarchies", HotOS 1999'
+
 
 @dataclass(frozen=True)
 class Figure:

@@ -85,21 +85,26 @@ def duration(value: object) -> float:
     return parse_duration(text(value))
 
 
+def period(value: object) -> float:
+    """Seconds in ``month`` or ``3 years``."""
+    return positive(duration)(_one(text(value)))
+
+
 def rate(value: object) -> float:
     """Bytes a second, from ``799 KiB/s``, ``155 Mbit/s``, ``10 Gbps`` or ``2 TB/day``."""
     if _is_bare(value):
         return _only_zero(value, "25 MiB/s")
-    amount, period = _split(re.sub(r"(?i)(?<=b)ps$", "/s", re.sub(r"bps$", "bit/s", text(value))))
+    amount, per = _split(re.sub(r"(?i)(?<=b)ps$", "/s", re.sub(r"bps$", "bit/s", text(value))))
     match = re.fullmatch(rf"{_NUMBER}\s*([A-Za-z]+)", amount)
-    if match and period:
+    if match and per:
         unit = match[2].lower()
         if re.fullmatch(r"[KMGT]b", match[2]):
             prefix = match[2][0]
             raise InputError(f"{value!r} could be bits or bytes; write {prefix}bit or {prefix}B.")
         if bits := re.fullmatch(r"([kmgt]?)bits?", unit):
-            return float(match[1]) * _THOUSANDS[bits[1]] / 8 / _period(period)
+            return float(match[1]) * _THOUSANDS[bits[1]] / 8 / period(per)
         if unit in SIZE_UNITS:
-            return float(match[1]) * SIZE_UNITS[unit] / _period(period)
+            return float(match[1]) * SIZE_UNITS[unit] / period(per)
     raise InputError(f"{value!r} is not a data rate; write it like 25 MiB/s, 155 Mbit/s or 2 TB/day.")
 
 
@@ -142,10 +147,10 @@ def frequency(value: object) -> float:
     """Events a second, from ``0.2/year``, ``1 per 5 years`` or ``every 2 months``."""
     if _is_bare(value):
         return _only_zero(value, "0.2/year")
-    events, period = _split(re.sub(r"(?i)^(once\s+)?(every|in|per|a)\s", "1/", text(value)))
-    if not period:
+    events, per = _split(re.sub(r"(?i)^(once\s+)?(every|in|per|a)\s", "1/", text(value)))
+    if not per:
         raise InputError(f"{value!r} is not a frequency; write it like 0.2/year or every 5 years.")
-    return number(events) / _period(period)
+    return number(events) / period(per)
 
 
 def choice(options: Mapping[str, T]) -> Reader[T]:
@@ -198,7 +203,3 @@ def _split(ratio: str) -> tuple[str, str]:
 
 def _one(unit: str) -> str:
     return f"1 {unit}" if unit[:1].isalpha() else unit
-
-
-def _period(unit: str) -> float:
-    return positive(duration)(_one(unit))

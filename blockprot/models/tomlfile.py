@@ -9,7 +9,7 @@ every = table.get("every", quantities.duration, 300.0)
 import codecs
 import re
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -84,6 +84,12 @@ class Table:
             return [self.table(key)]
         with self.blame(key):
             return [self._child(_as_table(item), spelling, index) for index, item in enumerate(found)]
+
+    def new_name(self, name: str, taken: Iterable[str]) -> str:
+        """This table's name, which must not be one of those taken."""
+        if fold(name) in map(fold, taken):
+            raise self.error(f"{name!r} is taken already; give this one a name of its own.", "name")
+        return name
 
     def error(self, message: str, key: str | None = None) -> InputError:
         """An error placed at the key's line, or else at the table's."""

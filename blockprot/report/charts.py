@@ -46,6 +46,8 @@ _STYLE: Any = {
     "ytick.color": _MUTED,
     "xtick.major.size": 0,
     "ytick.major.size": 0,
+    "xtick.major.pad": 7,
+    "ytick.major.pad": 5,
 }
 _ROUND_DURATIONS = (
     *(0.001, 0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30),
@@ -78,10 +80,11 @@ class Line:
 
 @dataclass(frozen=True)
 class Series:
-    """One value for each bar. None leaves the bar out."""
+    """One value for each bar. None leaves the bar out, and writes ``missing`` in its place."""
 
     name: str
     values: Sequence[float | None]
+    missing: str = "\N{EN DASH}"
 
 
 @dataclass(frozen=True)
@@ -146,7 +149,7 @@ def bar_chart(title: str, labels: Sequence[str], series: Sequence[Series], forma
             for row, value in enumerate(one.values):
                 at = row * pitch + index
                 axes.barh(at, value or 0, 0.85, color=_colour(index))
-                _annotate(axes, "\N{EN DASH}" if value is None else format(value), value or 0, at)
+                _annotate(axes, one.missing if value is None else format(value), value or 0, at)
         _frame_bars(axes, labels, pitch, [value or 0 for one in series for value in one.values])
 
     return Chart(title, draw, 0.2 + 0.2 * pitch * len(labels), [one.name for one in series])

@@ -1,0 +1,74 @@
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from blockprot.cli.command import Section, command
+from blockprot.cli.model_inputs import deliver, examples_option, files_argument, read_inputs
+from blockprot.cli.options import PATH, force_option, html_option, json_option
+from blockprot.cli.output import check_writable
+from blockprot.errors import InputError
+
+
+@command(
+    Section.PLAN,
+    example="blockprot evaluate --example baseline\n"
+    "blockprot evaluate a.toml b.toml --workload db.toml --html a-b.html",
+)
+@files_argument
+@examples_option
+@click.option(
+    "--workload",
+    type=PATH,
+    metavar="W",
+    help="A workload file, a trace or a volume, in place of the design's own.",
+)
+@click.option("--volume", metavar="V", help="Use only this volume of the trace given to --workload.")
+@click.option(
+    "--rule",
+    type=click.Choice(["streamed", "two-stage"], case_sensitive=False),
+    help="How to reckon recovery time, whatever the design says.",
+)
+@html_option
+@force_option
+@json_option
+def evaluate(
+    files: tuple[Path, ...],
+    examples: tuple[str, ...],
+    workload: Path | None,
+    volume: str | None,
+    rule: str | None,
+    html: Path | None,
+    force: bool,
+    as_json: bool,
+) -> None:
+    """Work out a design's recovery time, data loss and cost.
+
+    FILE describes devices, the levels of protection on them, and failures; 'blockprot example' prints
+    files to start from. Several designs are compared side by side.
+    """
+    from blockprot.models import evaluation
+    from blockprot.models.designfile import read_design
+    from blockprot.models.hierarchy import Rule
+    from blockprot.report.comparison import comparison_page
+    from blockprot.report.evaluation import evaluation_json, evaluation_page
+
+    check_writable(html, force)
+    tables = read_inputs("evaluate", files, examples)
+    measured = None
+    if workload:
+        from blockprot.cli.workloads import load_workload
+
+        measured = load_workload(workload, volume)
+    elif volume is not None:
+        raise InputError("--volume chooses from a trace; name one with --workload.")
+    designs = [read_design(table, measured) for table in tables]
+    results = [
+        evaluation.evaluate(replace(design, rule=Rule(rule)) if rule else design) for design in designs
+    ]
+    if len(results) == 1:
+        deliver(evaluation_page(results[0]), evaluation_json(results[0]), as_json, html, force)
+    else:
+        deliver(
+            comparison_page(results), {"designs": list(map(evaluation_json, results))}, as_json, html, force
+        )
