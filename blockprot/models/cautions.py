@@ -14,6 +14,8 @@ def cautions(design: Design) -> Iterator[str]:
     windows = [window for level in design.levels for window in level.technique.windows()]
     if note := design.workload.extrapolation_note(*windows):
         yield note
+    for name in design.unused:
+        yield f"No level names {name!r} as its 'device' or 'via', so it limits nothing and costs nothing."
     for level in design.levels:
         for check in (_stale_source, _gap_before_full, _points_short_of_base, _slow_batch):
             if caution := check(level, design.workload):

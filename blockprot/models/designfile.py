@@ -38,14 +38,9 @@ def read_design(top: Table, workload: Workload | None = None) -> Design:
         raise top.error("there is no [workload] table; add one, or give --workload.")
     devices = _devices(top)
     primary = next(iter(devices.values()))
-    transports: dict[str, Link | Courier] = {}
-    taken = dict.fromkeys(devices)
-    for key, read in (("link", read_link), ("courier", read_courier)):
-        for table in top.tables(key):
-            transport = read(table)
-            taken[table.new_name(transport.name, taken)] = None
-            transports[transport.name] = transport
+    transports = _transports(top, devices)
     levels = _levels(top, devices, transports)
+    used = {primary, *(part for level in levels.values() for part in (level.device, level.via))}
     penalty = top.table("penalty")
     penalty.allow("outage", "loss")
     with top.blame():
@@ -59,6 +54,7 @@ def read_design(top: Table, workload: Workload | None = None) -> Design:
                 *(penalty.get(key, q.money_per_second, 0.0) for key in ("outage", "loss"))
             ),
             rule=top.get("recovery_rule", q.choice({rule.value: rule for rule in Rule}), Rule.STREAMED),
+            unused=tuple(name for name, part in {**devices, **transports}.items() if part not in used),
         )
 
 
@@ -74,6 +70,15 @@ def _devices(top: Table) -> dict[str, Device]:
         device = read_device(table, primary.location)
         devices[table.new_name(device.name, devices)] = device
     return devices
+
+
+def _transports(top: Table, taken: Iterable[str]) -> dict[str, Link | Courier]:
+    transports: dict[str, Link | Courier] = {}
+    for key, read in (("link", read_link), ("courier", read_courier)):
+        for table in top.tables(key):
+            transport = read(table)
+            transports[table.new_name(transport.name, [*taken, *transports])] = transport
+    return transports
 
 
 def _levels(

@@ -95,6 +95,8 @@ class Design:
     failures: tuple[Failure, ...]
     penalty_rates: PenaltyRates = field(default_factory=PenaltyRates)
     rule: Rule = Rule.STREAMED
+    unused: tuple[str, ...] = ()
+    """Names of equipment that was described, but that no level uses."""
 
     def __post_init__(self) -> None:
         names = [level.name for level in self.levels]

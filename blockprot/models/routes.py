@@ -83,9 +83,9 @@ def _spacing(level: Level) -> float:
 
 def _share(design: Design, failure: Failure) -> float:
     """The part of the volume to be restored."""
-    if failure.scope is not Scope.OBJECT or failure.size is None:
+    if failure.scope is not Scope.OBJECT or not failure.size:
         return 1.0
-    return min(failure.size / design.workload.size, 1.0)
+    return failure.size / max(design.workload.size, failure.size)
 
 
 def _copy(design: Design, failure: Failure, level: Level) -> Transfer:

@@ -134,7 +134,7 @@ def _faults(heading: str, result: Reliability) -> Section:
     ]
     names = [exposure.fault.name for exposure in exposures]
     often = Series("", [exposure.fault.rate * result.mttdl for exposure in exposures])
-    much = Series("", [None if e.damage is None else e.loss_rate for e in exposures])
+    much = Series("", [None if e.damage is None else e.loss_rate for e in exposures], "not counted")
     return Section(
         heading,
         [

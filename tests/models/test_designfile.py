@@ -111,3 +111,17 @@ def test_every_example_says_what_it_is_and_which_command_reads_it(cli):
     listed = cli("example", "--json").json["examples"]
     assert len(listed) >= 10
     assert all(example["summary"] and example["command"] for example in listed)
+
+
+def test_a_link_that_no_level_uses_is_pointed_out(cli, edited):
+    notes = cli("evaluate", edited("mirror-1", 'via = "OC-3"', "")[0], "--json").json["notes"]
+    assert len(notes) == 1
+    assert "No level names 'OC-3'" in notes[0]
+
+
+def test_a_trace_serves_as_the_workload(cli, tmp_path):
+    rows = [f"{128166372000000000 + i * 10**7},web,0,Write,{i * 2**20},{2**20},1" for i in range(101)]
+    (tmp_path / "t.csv").write_text("\n".join(rows) + "\n")
+    result = cli("evaluate", "--example", "mirror-1", "--workload", tmp_path / "t.csv", "--json").json
+    array = result["devices"][0]
+    assert (array["capacity"], array["bandwidth"]) == pytest.approx((101 * 2**20, 1.01 * 2**20))
