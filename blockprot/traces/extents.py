@@ -15,7 +15,7 @@ def union(starts: Ints, ends: Ints) -> tuple[Ints, Ints]:
     ends.sort()
     is_edge = np.ones(len(starts) + 1, bool)
     np.greater(starts[1:], ends[:-1], out=is_edge[1:-1])
-    return starts.compress(is_edge[:-1]), ends.compress(is_edge[1:])
+    return starts[is_edge[:-1]], ends[is_edge[1:]]
 
 
 def run_starts(*columns: Ints) -> Ints:

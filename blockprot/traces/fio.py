@@ -10,7 +10,7 @@ import numpy as np
 from blockprot.traces.events import NO_TIME, OTHER, Events, Findings, Parser
 from blockprot.traces.options import TraceOptions
 from blockprot.traces.requests import Op, Requests
-from blockprot.traces.rows import BLANKS, Rows
+from blockprot.traces.rows import BLANKS, Rows, Tidy
 from blockprot.traces.source import Source
 from blockprot.traces.text import TextFormat, read_text
 
@@ -40,8 +40,7 @@ def fio_parser(source: Source, lines: Sequence[str], options: TraceOptions) -> P
         BLANKS,
         partial(_convert, timed, options),
         width=width - 2,
-        tidy_columns=range(width),
-        tidy_width=width,
+        tidy=Tidy(width, range(width), [0, 3, 4] if timed else [2, 3]),
         preamble=lines[:start],
         prose=f"^#|{_BANNER}",
     )

@@ -20,14 +20,13 @@ from blockprot.traces.profile import (
 )
 from blockprot.traces.reader import Trace, by_name
 from blockprot.traces.requests import SECOND_NS, Ints, Op, Requests
-from blockprot.traces.traffic import JointPeak, Peak, Series
+from blockprot.traces.traffic import JointPeaks, Peaks, Series
 from blockprot.traces.windows import (
     BLOCK,
     FOREVER_NS,
     MOST_VOLUMES,
     UniqueBlocks,
     WindowCounts,
-    Writes,
     grown,
 )
 from blockprot.units import format_count, format_duration
@@ -48,6 +47,7 @@ def profile_trace(
         if len(trace.volumes) > MOST_VOLUMES:
             raise InputError(f"{trace.name} names over {MOST_VOLUMES:,} volumes; check --columns.")
         meter.add(batch, len(trace.volumes))
+    meter.unique.finish()
     active = sorted(np.flatnonzero(meter.latest != _NEVER).tolist(), key=lambda i: by_name(trace.volumes[i]))
     if not active:
         raise InputError(f"{trace.name} holds no reads or writes.")
@@ -70,10 +70,9 @@ class _Meter:
     def __init__(self, windows_s: Sequence[float], burst_window_s: float | None) -> None:
         self.burst_window_s = burst_window_s
         bursts = checked_windows([burst_window_s]) if burst_window_s else BURST_WINDOWS_S
-        self.unique = {window: UniqueBlocks(_ns(window)) for window in windows_s}
-        self.distinct = UniqueBlocks(FOREVER_NS)
-        self.peaks = {window: Peak(_ns(window)) for window in bursts}
-        self.joint_peaks = {window: JointPeak(_ns(window)) for window in bursts}
+        self.windows_s = windows_s
+        self.unique = UniqueBlocks(map(_ns, windows_s))
+        self.peaks, self.joint_peaks = Peaks(list(map(_ns, bursts))), JointPeaks(list(map(_ns, bursts)))
         self.series = Series()
         nothing = np.empty(0, np.int64)
         self.sums = dict.fromkeys(_SUMS, nothing)
@@ -85,9 +84,7 @@ class _Meter:
         for name, op in (("trims", Op.TRIM), ("flushes", Op.FLUSH)):
             self.sums[name] += np.bincount(batch.volume[batch.op == op.value], minlength=volumes)
         if batch := batch.where(batch.op <= Op.WRITE.value):
-            written = batch.length * (batch.op == Op.WRITE.value)
-            for peak in self.joint_peaks.values():
-                peak.add(batch.time_ns, written)
+            self.joint_peaks.add(batch.time_ns, batch.length * (batch.op == Op.WRITE.value))
             if volumes > 1:
                 # NumPy sorts 16-bit keys by radix.
                 keys = batch.volume.astype(np.uint16) if volumes <= 1 << 16 else batch.volume
@@ -119,14 +116,9 @@ class _Meter:
             most[present] = np.maximum(most[present], np.maximum.reduceat(values, heads))
         self.series.add(volume, clock, read, written)
         if len(rows := np.flatnonzero(is_write)):
-            writes = Writes(
-                volume[rows], clock[rows], batch.offset[rows] // BLOCK, (end[rows] + BLOCK - 1) // BLOCK
-            )
-            written = written[rows]
-            for peak in self.peaks.values():
-                peak.add(writes.volume, writes.clock_ns, written)
-            for counter in (self.distinct, *self.unique.values()):
-                counter.add(writes)
+            volume, clock = volume[rows], clock[rows]
+            self.peaks.add(volume, clock, written[rows])
+            self.unique.add(volume, clock, batch.offset[rows] // BLOCK, (end[rows] + BLOCK - 1) // BLOCK)
 
     def _clock(self, times: Ints, heads: Ints, present: Ints, counts: Ints) -> Ints:
         """Time since each volume's first request. It never goes back, since windows that ended are gone."""
@@ -148,9 +140,9 @@ class _Meter:
             duration_s=duration_ns / SECOND_NS,
             highest_byte=int(self.end[i]) - 1,
             capacity=int(self.end[i]),
-            distinct_4k_written=self.distinct.counts(i).last_blocks,
+            distinct_4k_written=self.unique.counts(FOREVER_NS, i).last_blocks,
             burst_window_s=burst_s,
-            peak_update_rate=_peak_rate(self.peaks[burst_s].most(i), burst_s, duration_ns),
+            peak_update_rate=_peak_rate(self.peaks.most(_ns(burst_s), i), burst_s, duration_ns),
             unique_update_rate=self._unique_rates(i, duration_ns, only_fitting) if duration_ns else (),
             timeline=self._timeline(i, int(self.latest[i] - self.origin[i])),
             largest_request=int(self.largest[i]),
@@ -160,9 +152,9 @@ class _Meter:
     def joint_peak_rate(self, duration_ns: int) -> float | None:
         """If one volume follows another in the file, their peaks are taken to coincide."""
         burst_s = self._burst_window(duration_ns)
-        most = self.joint_peaks[burst_s].most()
+        most = self.joint_peaks.most(_ns(burst_s))
         if most is None:
-            most = sum(map(self.peaks[burst_s].most, range(len(self.latest))))
+            most = sum(self.peaks.most(_ns(burst_s), i) for i in range(len(self.latest)))
         return _peak_rate(most, burst_s, duration_ns)
 
     def _burst_window(self, duration_ns: int) -> float:
@@ -171,11 +163,11 @@ class _Meter:
     def _unique_rates(self, i: int, duration_ns: int, only_fitting: bool) -> tuple[UniqueRate, ...]:
         duration_s = duration_ns / SECOND_NS
         windows = (
-            [*(w for w in self.unique if w < duration_s), duration_s] if only_fitting else list(self.unique)
+            [*(w for w in self.windows_s if w < duration_s), duration_s] if only_fitting else self.windows_s
         )
-        distinct_bytes = self.distinct.counts(i).last_blocks * BLOCK
+        distinct_bytes = self.unique.counts(FOREVER_NS, i).last_blocks * BLOCK
         return tuple(
-            _over_windows(self.unique[window].counts(i), window, duration_ns // _ns(window))
+            _over_windows(self.unique.counts(_ns(window), i), window, duration_ns // _ns(window))
             if window < duration_s
             else whole_duration_rate(window, duration_s, distinct_bytes, int(self.end[i]))
             for window in windows

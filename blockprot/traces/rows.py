@@ -30,7 +30,7 @@ class BadRow(Exception):
 @dataclass(frozen=True)
 class Rows:
     field: Callable[[int], Strings]
-    """A column, counted from 0. It is null in a row that is too short."""
+    """A column, counted from 0, as text unless it is converted already. Null in a row too short."""
     line: Ints
     widths: Ints | None = None
     """How many fields each row has, unless they are known to be right."""
@@ -70,9 +70,17 @@ class Rows:
 
     def words(self, columns: Sequence[int], what: str) -> tuple[NDArray[np.int32], list[str]]:
         """The distinct words, and each row's index among them. Several columns are joined by ``_``."""
-        parts = [self._present(column, what) for column in columns]
-        encoded = (pc.binary_join_element_wise(*parts, "_") if parts[1:] else parts[0]).dictionary_encode()
-        return _numpy(encoded.indices, np.int32), [word.strip() for word in encoded.dictionary.to_pylist()]
+        encoded = self._present(columns[-1], what).dictionary_encode()
+        index = _numpy(encoded.indices, np.int32)
+        words = [word.strip() for word in encoded.dictionary.to_pylist()]
+        if len(columns) == 1:
+            return index, words
+        first, firsts = self.words(columns[:-1], what)
+        if len(firsts) == 1:
+            return index, [f"{firsts[0]}_{word}" for word in words]
+        pairs = pa.array(first * np.int64(len(words)) + index).dictionary_encode()
+        names = [f"{firsts[n // len(words)]}_{words[n % len(words)]}" for n in pairs.dictionary.to_pylist()]
+        return _numpy(pairs.indices, np.int32), names
 
     def codes(
         self, column: int, what: str, code: Callable[[str], int | None], hint: str = ""
@@ -104,20 +112,37 @@ class Rows:
                 good = middle
             except ValueError:
                 bad = middle
-        raise BadRow(int(self.line[good]), f"the {what} {texts[good].as_py()[:40]!r} is not {kind}")
+        raise BadRow(int(self.line[good]), f"the {what} {str(texts[good].as_py())[:40]!r} is not {kind}")
 
 
-def tidy_rows(lines: Lines, delimiter: str, width: int, columns: Sequence[int]) -> Rows:
-    """The fast way, for lines that all have the same fields. Raises ValueError otherwise."""
-    names = [str(column) for column in range(width)]
-    wanted = [names[column] for column in sorted(set(columns))]
-    table = pyarrow.csv.read_csv(
-        pa.BufferReader(lines.text),
-        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(lines.text) + 1),
-        pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
-        pyarrow.csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.string())),
-    ).combine_chunks()
-    return Rows(lambda column: table[str(column)].chunk(0), np.arange(lines.first, lines.first + len(table)))
+@dataclass(frozen=True)
+class Tidy:
+    """Lines that all have the same fields, which can be cut the fast way."""
+
+    width: int
+    columns: Sequence[int]
+    """Those that will be read."""
+    whole_numbers: Sequence[int] = ()
+    """Those among them that the parser should convert as it goes."""
+
+    def rows(self, lines: Lines, delimiter: str) -> Rows:
+        """Raises ValueError if the lines are not so regular after all."""
+        types = {str(i): pa.int64() if i in self.whole_numbers else pa.string() for i in self.columns}
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(lines.text),
+            pyarrow.csv.ReadOptions(
+                column_names=list(map(str, range(self.width))),
+                use_threads=False,
+                block_size=len(lines.text) + 1,
+            ),
+            pyarrow.csv.ParseOptions(
+                delimiter=delimiter, quote_char=b'"' in lines.text and '"', ignore_empty_lines=False
+            ),
+            pyarrow.csv.ConvertOptions(
+                include_columns=list(types), column_types=types, null_values=[], check_utf8=False
+            ),
+        ).combine_chunks()
+        return Rows(lambda i: table[str(i)].chunk(0), np.arange(lines.first, lines.first + len(table)))
 
 
 def trimmed_lines(lines: Lines) -> tuple[Strings, Ints]:
@@ -167,7 +192,7 @@ def _split(texts: Strings, delimiter: str) -> Any:
 
 
 def _numpy(array: Any, dtype: Any) -> NDArray[Any]:
-    """Arrow's own conversion imports pandas where it is installed, which takes longer than most traces."""
+    """A view of the values, whatever their Arrow type. The array must have no nulls."""
     if not len(array):
         return np.empty(0, dtype)
     return np.frombuffer(array.buffers()[1], dtype, array.offset + len(array))[array.offset :]
@@ -181,11 +206,11 @@ def _integers(texts: Strings) -> Ints:
 
 
 def _times(texts: Strings, tick_ns: int, origin: int) -> Ints:
-    first = texts[0].as_py() if len(texts) else "0"
+    first = str(texts[0].as_py()) if len(texts) else "0"
     if first[4:5] == "-" and first[:4].isdecimal():
         zoned = first[-1] == "Z" or any(sign in first[10:] for sign in "+-")
         return _numpy(texts.cast(pa.timestamp("ns", "UTC" if zoned else None)), np.int64)
-    if origin:
+    if origin or texts.type == pa.int64():
         return _scaled(_integers(texts) - origin, tick_ns)
     if first.isdecimal():
         try:

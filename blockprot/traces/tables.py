@@ -14,7 +14,7 @@ from blockprot.traces.events import ONLY_VOLUME, Events, Findings, Parser
 from blockprot.traces.layouts import OP_WORDS, Layout
 from blockprot.traces.options import TIME_UNITS, TraceOptions
 from blockprot.traces.requests import Requests
-from blockprot.traces.rows import BLANKS, Rows, split_line
+from blockprot.traces.rows import BLANKS, Rows, Tidy, split_line
 from blockprot.traces.source import Source
 from blockprot.traces.text import TextFormat, read_text
 
@@ -184,13 +184,14 @@ def _parser(
     )
     used = [position for role in positions.values() for position in role]
     is_tidy = not sample.padded and max(used) < sample.width and len(set(map(len, sample.rows))) == 1
+    figures = [positions[role][0] for role in ("time", "offset", "length")]
+    whole_numbers = [i for i in figures if used.count(i) == 1 and all(map(str.isdecimal, sample.column(i)))]
     form = TextFormat(
         layout.name,
         sample.delimiter,
         partial(_convert, layout, positions, _widths(layout, sample)),
         width=sample.width if is_tidy else max(used) + 1,
-        tidy_columns=used if is_tidy else (),
-        tidy_width=sample.width,
+        tidy=Tidy(sample.width, used, whole_numbers) if is_tidy else None,
         preamble=sample.preamble,
         prose=layout.prose if sample.delimiter == ";" else "^#",
         repair=layout.repair if sample.delimiter == BLANKS else None,

@@ -14,11 +14,11 @@ from blockprot.traces.lines import Lines, decode, parse_ahead, split_lines
 from blockprot.traces.rows import (
     BadRow,
     Rows,
+    Tidy,
     flags,
     matches,
     split_line,
     split_rows,
-    tidy_rows,
     trimmed_lines,
 )
 from blockprot.traces.source import Source
@@ -31,9 +31,7 @@ class TextFormat:
     convert: Callable[[Rows], Events]
     width: int = 0
     """The fewest fields that a complete row has."""
-    tidy_columns: Sequence[int] = ()
-    """The columns that ``convert`` reads, if the rows are regular enough for the fast way."""
-    tidy_width: int = 0
+    tidy: Tidy | None = None
     preamble: Sequence[str] = ()
     """The titles and header. They are skipped wherever they stand, since files get concatenated."""
     prose: str = "^#"
@@ -68,11 +66,9 @@ def read_text(source: Source, form: TextFormat, findings: Findings) -> Iterator[
 
 
 def _parse(lines: Lines, form: TextFormat) -> _Parsed:
-    if form.tidy_columns and lines.ended and b"#" not in lines.text:
+    if form.tidy and lines.ended and b"#" not in lines.text:
         try:
-            return _Parsed(
-                lines, form.convert(tidy_rows(lines, form.delimiter, form.tidy_width, form.tidy_columns))
-            )
+            return _Parsed(lines, form.convert(form.tidy.rows(lines, form.delimiter)))
         except (ValueError, BadRow):
             pass
     texts, numbers = trimmed_lines(lines)

@@ -1,5 +1,7 @@
 """Bytes over time, for each volume: the busiest window, and a coarse series for a chart."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from blockprot.traces.extents import run_starts
@@ -9,12 +11,12 @@ from blockprot.traces.windows import grown
 SERIES_STEPS = 256
 
 
-class Peak:
-    """The most bytes in any one window."""
+class Peaks:
+    """The most bytes in any one window. Each length of window must divide the next."""
 
-    def __init__(self, window_ns: int) -> None:
-        self._window_ns = window_ns
-        self._window = self._bytes = self._most = np.empty(0, np.int64)
+    def __init__(self, windows_ns: Sequence[int]) -> None:
+        self._windows_ns = list(windows_ns)
+        self._window = self._bytes = self._most = np.empty((0, len(windows_ns)), np.int64)
 
     def add(self, volume: Ints, clock_ns: Ints, size: Ints) -> None:
         """Grouped by volume, and in order of time within each."""
@@ -22,23 +24,24 @@ class Peak:
         self._window, self._bytes, self._most = (
             grown(a, count) for a in (self._window, self._bytes, self._most)
         )
-        window = clock_ns // self._window_ns
-        heads = run_starts(volume, window)
-        volume, window = volume[heads], window[heads]
-        sums = np.add.reduceat(size, heads) + np.where(self._window[volume] == window, self._bytes[volume], 0)
-        np.maximum.at(self._most, volume, sums)
-        latest = np.append(run_starts(volume)[1:], len(volume)) - 1
-        self._window[volume[latest]], self._bytes[volume[latest]] = window[latest], sums[latest]
+        for i, window_ns in enumerate(self._windows_ns):
+            heads = run_starts(volume, clock_ns // window_ns)
+            volume, clock_ns, size = volume[heads], clock_ns[heads], np.add.reduceat(size, heads)
+            window = clock_ns // window_ns
+            sums = size + np.where(self._window[volume, i] == window, self._bytes[volume, i], 0)
+            np.maximum.at(self._most[:, i], volume, sums)
+            last = np.append(run_starts(volume)[1:], len(volume)) - 1
+            self._window[volume[last], i], self._bytes[volume[last], i] = window[last], sums[last]
 
-    def most(self, volume: int) -> int:
-        return int(self._most[volume]) if volume < len(self._most) else 0
+    def most(self, window_ns: int, volume: int) -> int:
+        return int(self._most[volume, self._windows_ns.index(window_ns)]) if volume < len(self._most) else 0
 
 
-class JointPeak:
+class JointPeaks:
     """The same, for all volumes together."""
 
-    def __init__(self, window_ns: int) -> None:
-        self._peak = Peak(window_ns)
+    def __init__(self, windows_ns: Sequence[int]) -> None:
+        self._peaks = Peaks(windows_ns)
         self._origin_ns: int | None = None
         self._latest_ns = 0
         self._in_order = True
@@ -48,11 +51,11 @@ class JointPeak:
             self._origin_ns = self._latest_ns = int(time_ns[0])
         self._in_order &= bool(time_ns[0] >= self._latest_ns)
         self._latest_ns = int(time_ns[-1])
-        self._peak.add(np.zeros(len(size), np.int64), time_ns - self._origin_ns, size)
+        self._peaks.add(np.zeros(len(size), np.int64), time_ns - self._origin_ns, size)
 
-    def most(self) -> int | None:
+    def most(self, window_ns: int) -> int | None:
         """None if time went back between batches."""
-        return self._peak.most(0) if self._in_order else None
+        return self._peaks.most(window_ns, 0) if self._in_order else None
 
 
 class Series:

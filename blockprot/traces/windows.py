@@ -1,10 +1,12 @@
 """Counts the distinct blocks written in each window of time, exactly, for many volumes at once.
 
 A cell is one window of one volume. Its number is packed above each block's, so that one sort finds the
-distinct blocks of every cell in hand. A cell that has ended leaves only its count, in a histogram. Memory
-therefore follows the blocks written in the current windows, however long the trace is.
+distinct blocks of every cell in hand. A cell that has ended leaves only its count, in a histogram, and hands
+its merged runs to a longer window that it divides. Memory therefore follows the blocks written in the
+current windows, however long the trace is.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,21 +16,22 @@ from blockprot.traces.requests import ADDRESS_LIMIT, Ints
 
 BLOCK = 4096
 FOREVER_NS = np.iinfo(np.int64).max
+MOST_VOLUMES = 1 << 19
+SLACK_RUNS = 1 << 16
 
 _BLOCK_BITS = (ADDRESS_LIMIT // BLOCK).bit_length()
 _BLOCK_MASK = (1 << _BLOCK_BITS) - 1
-_MOST_CELLS = 1 << 20
-MOST_VOLUMES = 1 << 20
-SLACK_RUNS = 1 << 16
 
 
 @dataclass(frozen=True)
 class Writes:
-    """Grouped by volume, and in order of time within each."""
+    """Runs of blocks, in groups. A volume's groups are in order of time, and none spans two windows."""
 
     volume: Ints
     clock_ns: Ints
     """Since the volume's first request."""
+    runs: Ints
+    """How many each group has."""
     first_block: Ints
     end_block: Ints
 
@@ -52,34 +55,58 @@ def grown(array: Ints, size: int, fill: int = 0) -> Ints:
 
 
 class UniqueBlocks:
-    def __init__(self, window_ns: int) -> None:
+    """For several lengths of window, and for ``FOREVER_NS``."""
+
+    def __init__(self, windows_ns: Iterable[int]) -> None:
+        self._counters = {FOREVER_NS: _Counter(FOREVER_NS, None)}
+        self._unfed = [FOREVER_NS]
+        for window in sorted(set(windows_ns), reverse=True):
+            longer = next((w for w in self._unfed if w % window == 0 or w == FOREVER_NS), None)
+            self._counters[window] = _Counter(window, self._counters[longer] if longer else None)
+            self._unfed = [w for w in self._unfed if w != longer] + [window]
+
+    def add(self, volume: Ints, clock_ns: Ints, first_block: Ints, end_block: Ints) -> None:
+        """Grouped by volume, and in order of time within each."""
+        for window in self._unfed:
+            heads = run_starts(volume, clock_ns // window)
+            runs = np.diff(heads, append=len(volume))
+            self._counters[window].add(Writes(volume[heads], clock_ns[heads], runs, first_block, end_block))
+
+    def finish(self) -> None:
+        for window in sorted(self._counters):
+            self._counters[window].settle(at_end=True)
+
+    def counts(self, window_ns: int, volume: int) -> WindowCounts:
+        return self._counters[window_ns].counts(volume)
+
+
+class _Counter:
+    def __init__(self, window_ns: int, longer: "_Counter | None") -> None:
         self._window_ns = window_ns
+        self._longer = longer
         nothing = np.empty(0, np.int64)
-        # By volume: the latest window that was written in, its cell, and its blocks when last settled.
+        # By volume: the latest window that was written in, its cell, and in the end its blocks.
         self._window = self._cell = self._blocks = nothing
-        self._cell_volume = nothing
+        self._cell_volume = self._cell_window = nothing
         self._starts, self._ends = [nothing], [nothing]
         self._unsettled = 0
         # Each key is a volume packed above a count of blocks.
         self._histogram_keys = self._histogram_windows = nothing
 
     def add(self, writes: Writes) -> None:
-        window = writes.clock_ns // self._window_ns
-        heads = run_starts(writes.volume, window)
-        cells = self._cells_for(writes.volume[heads], window[heads])
-        base = np.repeat(cells << _BLOCK_BITS, np.diff(heads, append=len(window)))
+        order = np.argsort(writes.volume, kind="stable")
+        cells = np.empty_like(order)
+        cells[order] = self._cells_for(writes.volume[order], writes.clock_ns[order] // self._window_ns)
+        base = np.repeat(cells << _BLOCK_BITS, writes.runs)
         self._starts.append(base + writes.first_block)
-        self._ends.append(base + writes.end_block)
-        self._unsettled += len(window)
-        if (
-            self._unsettled > max(SLACK_RUNS, len(self._starts[0]))
-            or len(self._cell_volume) > 2 * _MOST_CELLS
-        ):
-            self._settle()
+        self._ends.append(np.add(base, writes.end_block, out=base))
+        self._unsettled += len(base)
+        # Waiting for as many runs as are kept bounds both the sorting for each run and the memory.
+        ended = len(self._cell_volume) - len(self._cell)
+        if self._unsettled > max(SLACK_RUNS, len(self._starts[0])) or ended > SLACK_RUNS:
+            self.settle()
 
     def counts(self, volume: int) -> WindowCounts:
-        if self._unsettled:
-            self._settle()
         low, high = np.searchsorted(self._histogram_keys, np.array([volume, volume + 1]) << _BLOCK_BITS)
         last = (
             (int(self._window[volume]), int(self._blocks[volume])) if volume < len(self._window) else (-1, 0)
@@ -91,33 +118,50 @@ class UniqueBlocks:
     def _cells_for(self, volume: Ints, window: Ints) -> Ints:
         volumes = int(volume[-1]) + 1
         self._window, self._cell = grown(self._window, volumes, -1), grown(self._cell, volumes, -1)
+        heads = run_starts(volume, window)
+        repeats = np.diff(heads, append=len(volume))
+        volume, window = volume[heads], window[heads]
         is_new = self._window[volume] != window
         cells = np.where(is_new, len(self._cell_volume) + np.cumsum(is_new) - 1, self._cell[volume])
         self._cell_volume = np.append(self._cell_volume, volume[is_new])
+        self._cell_window = np.append(self._cell_window, window[is_new])
         latest = np.append(run_starts(volume)[1:], len(volume)) - 1
         self._window[volume[latest]], self._cell[volume[latest]] = window[latest], cells[latest]
-        return cells
+        return np.repeat(cells, repeats)
 
-    def _settle(self) -> None:
-        """Merges the runs, counts the cells that have ended, and numbers the rest from zero."""
+    def settle(self, at_end: bool = False) -> None:
+        """Merges the runs, counts and hands on the cells that have ended, and numbers the rest from zero."""
+        if not len(self._cell_volume):
+            return
         starts, self._starts = np.concatenate(self._starts), []
         ends, self._ends = np.concatenate(self._ends), []
-        starts, ends = union(starts, ends)
+        if self._unsettled:
+            starts, ends = union(starts, ends)
         cells = np.arange(len(self._cell_volume))
         firsts = np.searchsorted(starts, cells << _BLOCK_BITS)
+        runs = np.diff(firsts, append=len(starts))
         blocks = np.add.reduceat(ends, firsts) - np.add.reduceat(starts, firsts)
         is_open = self._cell[self._cell_volume] == cells
-        if not is_open.all():
-            self._record(self._cell_volume[~is_open], blocks[~is_open])
-            runs = np.diff(firsts, append=len(starts))
-            kept = np.repeat(is_open, runs)
-            shift = np.repeat(np.cumsum(~is_open)[is_open] << _BLOCK_BITS, runs[is_open])
-            starts, ends = starts[kept] - shift, ends[kept] - shift
-        self._cell_volume = self._cell_volume[is_open]
-        self._cell[self._cell_volume] = np.arange(len(self._cell_volume))
+        self._record(self._cell_volume[~is_open], blocks[~is_open])
         self._blocks = grown(self._blocks, len(self._cell))
-        self._blocks[self._cell_volume] = blocks[is_open]
+        self._blocks[self._cell_volume[is_open]] = blocks[is_open]
+        stays = is_open & (not at_end)
+        if not stays.all():
+            kept = np.repeat(stays, runs)
+            shift = np.repeat(np.cumsum(~stays)[stays] << _BLOCK_BITS, runs[stays])
+            leaving = (starts[~kept], ends[~kept]) if stays.any() else (starts, ends)
+            starts, ends = starts[kept] - shift, ends[kept] - shift
+            self._hand_on(np.flatnonzero(~stays), runs[~stays], *leaving)
+        self._cell_volume, self._cell_window = self._cell_volume[stays], self._cell_window[stays]
+        self._cell[self._cell_volume] = np.arange(len(self._cell_volume))
         self._starts, self._ends, self._unsettled = [starts], [ends], 0
+
+    def _hand_on(self, cells: Ints, runs: Ints, starts: Ints, ends: Ints) -> None:
+        if self._longer:
+            starts &= _BLOCK_MASK
+            ends &= _BLOCK_MASK
+            clock_ns = self._cell_window[cells] * self._window_ns
+            self._longer.add(Writes(self._cell_volume[cells], clock_ns, runs, starts, ends))
 
     def _record(self, volume: Ints, blocks: Ints) -> None:
         keys, windows = np.unique(volume << _BLOCK_BITS | blocks, return_counts=True)

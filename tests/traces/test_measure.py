@@ -42,7 +42,7 @@ def test_rates_follow_their_definitions(profile, small_batches, seed):
         rows.append((time, rng.randrange(1 + seed % 4), rng.choice("rww"), offset, rng.randrange(1, 20_000)))
     if seed % 3 == 0:
         rows.sort(key=lambda row: row[1])
-    found = profile(rows, 1, 7, 100, burst=7)
+    found = profile(rows, 1, 7, 10, 20, 100, burst=7)
     for volume in found.volumes:
         own = [row for row in rows if str(row[1]) == volume.volume]
         for rate in volume.unique_update_rate:
