@@ -10,9 +10,10 @@ import numpy as np
 from blockprot.traces.events import NO_TIME, OTHER, Events, Findings, Parser
 from blockprot.traces.options import TraceOptions
 from blockprot.traces.requests import Op, Requests
-from blockprot.traces.rows import BLANKS, Rows, Tidy
+from blockprot.traces.rows import BLANKS, Rows
 from blockprot.traces.source import Source
 from blockprot.traces.text import TextFormat, read_text
+from blockprot.traces.tidy import WHOLE, WORD, Tidy
 
 _BANNER = r"(?i)^fio version ([23]) iolog"
 _WAIT = OTHER + 1
@@ -40,7 +41,7 @@ def fio_parser(source: Source, lines: Sequence[str], options: TraceOptions) -> P
         BLANKS,
         partial(_convert, timed, options),
         width=width - 2,
-        tidy=Tidy(width, range(width), [0, 3, 4] if timed else [2, 3]),
+        tidy=Tidy(width, dict(enumerate([WHOLE, WORD, WORD, WHOLE, WHOLE][-width:]))),
         preamble=lines[:start],
         prose=f"^#|{_BANNER}",
     )

@@ -25,6 +25,7 @@ class Lines:
     text: bytes
     first: int
     """The number of the first line, counted from 1."""
+    count: int
     ended: bool = True
     """False for a last line that has no line end, which comes alone."""
 
@@ -50,13 +51,14 @@ def split_lines(source: Source) -> Iterator[Lines]:
         end = chunk.rfind(b"\n") + 1
         if end:
             text = _cleaned(b"".join((rest, memoryview(chunk)[:end])))
-            yield Lines(text, number)
-            number += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+            count = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+            yield Lines(text, number, count)
+            number += count
         rest = chunk[end:] if end else rest + chunk
         if len(rest) > 4 * CHUNK_BYTES:
             raise InputError(f"{source.name}, line {number}: the line is too long to be a request.")
     if rest := _cleaned(rest).strip(b" \t\x1a"):
-        yield Lines(rest, number, ended=rest.endswith(b"\r"))
+        yield Lines(rest, number, 1, ended=rest.endswith(b"\r"))
 
 
 def parse_ahead(parse: Callable[[Lines], Result], runs: Iterator[Lines]) -> Iterator[Result]:

@@ -1,5 +1,6 @@
 """Profiles a trace in one pass."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,7 +32,7 @@ from blockprot.traces.windows import (
 )
 from blockprot.units import format_count, format_duration
 
-_SUMS = ("reads", "writes", "bytes_read", "bytes_written", "writes_not_4k_aligned", "trims", "flushes")
+_SUMS = ("requests", "writes", "bytes", "bytes_written", "writes_not_4k_aligned", "trims", "flushes")
 _NEVER = -FOREVER_NS
 
 
@@ -69,10 +70,13 @@ class _Meter:
 
     def __init__(self, windows_s: Sequence[float], burst_window_s: float | None) -> None:
         self.burst_window_s = burst_window_s
-        bursts = checked_windows([burst_window_s]) if burst_window_s else BURST_WINDOWS_S
+        bursts_s = (
+            dict.fromkeys(checked_windows([burst_window_s]), math.inf) if burst_window_s else BURST_WINDOWS_S
+        )
+        bursts = {_ns(window): below * SECOND_NS for window, below in bursts_s.items()}
         self.windows_s = windows_s
         self.unique = UniqueBlocks(map(_ns, windows_s))
-        self.peaks, self.joint_peaks = Peaks(list(map(_ns, bursts))), JointPeaks(list(map(_ns, bursts)))
+        self.peaks, self.joint_peaks = Peaks(bursts), JointPeaks(bursts)
         self.series = Series()
         nothing = np.empty(0, np.int64)
         self.sums = dict.fromkeys(_SUMS, nothing)
@@ -106,19 +110,25 @@ class _Meter:
         heads = run_starts(volume)
         present, counts = volume[heads], np.diff(heads, append=len(batch))
         clock = self._clock(batch.time_ns, heads, present, counts)
-        is_write = batch.op == Op.WRITE.value
-        written, end = batch.length * is_write, batch.offset + batch.length
-        read = batch.length - written
-        unaligned = is_write & ((batch.offset | batch.length) & (BLOCK - 1) != 0)
-        for name, values in zip(_SUMS, (~is_write, is_write, read, written, unaligned), strict=False):
-            self.sums[name][present] += np.add.reduceat(values, heads, dtype=np.int64)
+        is_write, end = batch.op == Op.WRITE.value, batch.offset + batch.length
+        self.sums["requests"][present] += counts
+        self.sums["bytes"][present] += np.add.reduceat(batch.length, heads)
         for most, values in ((self.end, end), (self.largest, batch.length)):
             most[present] = np.maximum(most[present], np.maximum.reduceat(values, heads))
-        self.series.add(volume, clock, read, written)
+        self.series.add(volume, clock, batch.length, batch.length * is_write)
         if len(rows := np.flatnonzero(is_write)):
-            volume, clock = volume[rows], clock[rows]
-            self.peaks.add(volume, clock, written[rows])
-            self.unique.add(volume, clock, batch.offset[rows] // BLOCK, (end[rows] + BLOCK - 1) // BLOCK)
+            self._add_writes(volume[rows], clock[rows], batch.offset[rows], end[rows])
+
+    def _add_writes(self, volume: Ints, clock: Ints, offset: Ints, end: Ints) -> None:
+        heads, length = run_starts(volume), end - offset
+        present = volume[heads]
+        self.sums["writes"][present] += np.diff(heads, append=len(volume))
+        self.sums["bytes_written"][present] += np.add.reduceat(length, heads)
+        self.sums["writes_not_4k_aligned"][present] += np.add.reduceat(
+            np.sign((offset | end) & (BLOCK - 1)), heads
+        )
+        self.peaks.add(volume, clock, length)
+        self.unique.add(volume, clock, offset // BLOCK, (end + (BLOCK - 1)) // BLOCK)
 
     def _clock(self, times: Ints, heads: Ints, present: Ints, counts: Ints) -> Ints:
         """Time since each volume's first request. It never goes back, since windows that ended are gone."""
@@ -135,6 +145,7 @@ class _Meter:
     def volume(self, i: int, name: str, only_fitting: bool) -> VolumeProfile:
         duration_ns = int(self.latest[i] - self.earliest[i])
         burst_s = self._burst_window(duration_ns)
+        sums = {name: int(column[i]) for name, column in self.sums.items()}
         return VolumeProfile(
             volume=name,
             duration_s=duration_ns / SECOND_NS,
@@ -146,7 +157,9 @@ class _Meter:
             unique_update_rate=self._unique_rates(i, duration_ns, only_fitting) if duration_ns else (),
             timeline=self._timeline(i, int(self.latest[i] - self.origin[i])),
             largest_request=int(self.largest[i]),
-            **{name: int(sums[i]) for name, sums in self.sums.items()},
+            reads=sums.pop("requests") - sums["writes"],
+            bytes_read=sums.pop("bytes") - sums["bytes_written"],
+            **sums,
         )
 
     def joint_peak_rate(self, duration_ns: int) -> float | None:

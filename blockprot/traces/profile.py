@@ -1,5 +1,6 @@
 """What a measurement found, and the workload that it amounts to. Rates are bytes a second."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,8 +8,9 @@ from blockprot.errors import InputError
 from blockprot.models.workload import Workload
 from blockprot.units import format_duration
 
-STANDARD_WINDOWS_S = (10.0, 60.0, 300.0, 3600.0, 12 * 3600.0, 86400.0, 7 * 86400.0)
-BURST_WINDOWS_S = (1.0, 60.0)
+STANDARD_WINDOWS_S = (60.0, 300.0, 3600.0, 86400.0, 7 * 86400.0)
+BURST_WINDOWS_S = {1.0: 300.0, 60.0: math.inf}
+"""Each with the duration below which it applies: a minute cannot stand out among too few."""
 
 
 @dataclass(frozen=True)
@@ -122,9 +124,7 @@ def whole_duration_rate(window_s: float, duration_s: float, distinct_bytes: int,
 
 
 def default_burst_window(duration_s: float) -> float:
-    """A minute, unless there are too few minutes for one to stand out."""
-    short, usual = BURST_WINDOWS_S
-    return usual if duration_s >= 5 * usual else short
+    return next(window for window, below in BURST_WINDOWS_S.items() if duration_s < below)
 
 
 def checked_windows(windows_s: Sequence[float]) -> list[float]:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 from numpy.typing import NDArray
 
 from blockprot.traces.events import out_of_range
@@ -16,6 +15,8 @@ from blockprot.traces.requests import Flags, Ints
 
 BLANKS = " "
 """As a delimiter: any run of spaces and tabs."""
+
+NANOSECONDS = pa.duration("ns")
 
 Strings = Any
 """An Arrow array of strings."""
@@ -70,7 +71,8 @@ class Rows:
 
     def words(self, columns: Sequence[int], what: str) -> tuple[NDArray[np.int32], list[str]]:
         """The distinct words, and each row's index among them. Several columns are joined by ``_``."""
-        encoded = self._present(columns[-1], what).dictionary_encode()
+        texts = self._present(columns[-1], what)
+        encoded = texts if pa.types.is_dictionary(texts.type) else texts.dictionary_encode()
         index = _numpy(encoded.indices, np.int32)
         words = [word.strip() for word in encoded.dictionary.to_pylist()]
         if len(columns) == 1:
@@ -113,36 +115,6 @@ class Rows:
             except ValueError:
                 bad = middle
         raise BadRow(int(self.line[good]), f"the {what} {str(texts[good].as_py())[:40]!r} is not {kind}")
-
-
-@dataclass(frozen=True)
-class Tidy:
-    """Lines that all have the same fields, which can be cut the fast way."""
-
-    width: int
-    columns: Sequence[int]
-    """Those that will be read."""
-    whole_numbers: Sequence[int] = ()
-    """Those among them that the parser should convert as it goes."""
-
-    def rows(self, lines: Lines, delimiter: str) -> Rows:
-        """Raises ValueError if the lines are not so regular after all."""
-        types = {str(i): pa.int64() if i in self.whole_numbers else pa.string() for i in self.columns}
-        table = pyarrow.csv.read_csv(
-            pa.BufferReader(lines.text),
-            pyarrow.csv.ReadOptions(
-                column_names=list(map(str, range(self.width))),
-                use_threads=False,
-                block_size=len(lines.text) + 1,
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=delimiter, quote_char=b'"' in lines.text and '"', ignore_empty_lines=False
-            ),
-            pyarrow.csv.ConvertOptions(
-                include_columns=list(types), column_types=types, null_values=[], check_utf8=False
-            ),
-        ).combine_chunks()
-        return Rows(lambda i: table[str(i)].chunk(0), np.arange(lines.first, lines.first + len(table)))
 
 
 def trimmed_lines(lines: Lines) -> tuple[Strings, Ints]:
@@ -206,6 +178,8 @@ def _integers(texts: Strings) -> Ints:
 
 
 def _times(texts: Strings, tick_ns: int, origin: int) -> Ints:
+    if texts.type == NANOSECONDS:
+        return _numpy(texts, np.int64)
     first = str(texts[0].as_py()) if len(texts) else "0"
     if first[4:5] == "-" and first[:4].isdecimal():
         zoned = first[-1] == "Z" or any(sign in first[10:] for sign in "+-")

@@ -17,7 +17,7 @@ from blockprot.errors import InputError
 
 STANDARD_INPUT = Path("-")
 HEAD_BYTES = 64 << 10
-CHUNK_BYTES = 4 << 20
+CHUNK_BYTES = 2 << 20
 
 # Small, because one read may unpack to a thousand times its size.
 _READ_BYTES = 64 << 10

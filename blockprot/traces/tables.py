@@ -14,9 +14,10 @@ from blockprot.traces.events import ONLY_VOLUME, Events, Findings, Parser
 from blockprot.traces.layouts import OP_WORDS, Layout
 from blockprot.traces.options import TIME_UNITS, TraceOptions
 from blockprot.traces.requests import Requests
-from blockprot.traces.rows import BLANKS, Rows, Tidy, split_line
+from blockprot.traces.rows import BLANKS, Rows, split_line
 from blockprot.traces.source import Source
 from blockprot.traces.text import TextFormat, read_text
+from blockprot.traces.tidy import WHOLE, WORD, Tidy, time_kind
 
 _NUMBER = re.compile(r"[-+]?\d[\d.,]*(?:e[-+]?\d+)?|\d{4}-\d\d-\d\d[ t]\d\d:\S*", re.IGNORECASE)
 _SAMPLE_ROWS = 100
@@ -30,7 +31,6 @@ class Sample:
     preamble: Sequence[str]
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
-    padded: bool
 
     @property
     def width(self) -> int:
@@ -57,8 +57,7 @@ def _sample(lines: Sequence[str], delimiter: str) -> Sample | None:
     widths = {width for row in rows for width in (len(row), _filled_width(row))}
     headers = [names for names in above if {len(names), _filled_width(names)} & widths and any(names[1:])]
     header = max(headers, key=lambda names: sum(bool(columns.role_of(name)) for name in names), default=[])
-    padded = any(delimiter.join(row) != line.replace('"', "") for row, line in zip(rows, body, strict=True))
-    return Sample(delimiter, filled[:start], header, rows, padded)
+    return Sample(delimiter, filled[:start], header, rows)
 
 
 def _filled_width(fields: Sequence[str]) -> int:
@@ -183,15 +182,14 @@ def _parser(
         op={**OP_WORDS, **columns.parse_ops(options.ops)}.get if options.ops else layout.op,
     )
     used = [position for role in positions.values() for position in role]
-    is_tidy = not sample.padded and max(used) < sample.width and len(set(map(len, sample.rows))) == 1
-    figures = [positions[role][0] for role in ("time", "offset", "length")]
-    whole_numbers = [i for i in figures if used.count(i) == 1 and all(map(str.isdecimal, sample.column(i)))]
     form = TextFormat(
         layout.name,
         sample.delimiter,
         partial(_convert, layout, positions, _widths(layout, sample)),
-        width=sample.width if is_tidy else max(used) + 1,
-        tidy=Tidy(sample.width, used, whole_numbers) if is_tidy else None,
+        width=sample.width if len(set(map(len, sample.rows))) == 1 else max(used) + 1,
+        tidy=_tidy(layout, sample, positions)
+        if len(set(used)) == len(used) and max(used) < sample.width
+        else None,
         preamble=sample.preamble,
         prose=layout.prose if sample.delimiter == ";" else "^#",
         repair=layout.repair if sample.delimiter == BLANKS else None,
@@ -204,6 +202,17 @@ def _parser(
         return read_text(source, form, findings)
 
     return Parser(layout.name, read, names_volumes=bool(positions["volume"]))
+
+
+def _tidy(layout: Layout, sample: Sample, positions: Positions) -> Tidy:
+    (time,), (op,), (offset,), (length,) = (positions[role] for role in columns.NEEDED)
+    is_whole = layout.time_origin or all(map(str.isdecimal, sample.column(time)))
+    kinds = {
+        time: WHOLE if is_whole else time_kind(TIME_UNITS[layout.time_unit]),
+        offset: WHOLE,
+        length: WHOLE,
+    }
+    return Tidy(sample.width, kinds | dict.fromkeys([op, *positions["volume"]], WORD), layout.ragged)
 
 
 def _widths(layout: Layout, sample: Sample) -> tuple[int, int] | None:

@@ -14,7 +14,6 @@ from blockprot.traces.lines import Lines, decode, parse_ahead, split_lines
 from blockprot.traces.rows import (
     BadRow,
     Rows,
-    Tidy,
     flags,
     matches,
     split_line,
@@ -22,6 +21,7 @@ from blockprot.traces.rows import (
     trimmed_lines,
 )
 from blockprot.traces.source import Source
+from blockprot.traces.tidy import Tidy
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def read_text(source: Source, form: TextFormat, findings: Findings) -> Iterator[
 
 
 def _parse(lines: Lines, form: TextFormat) -> _Parsed:
-    if form.tidy and lines.ended and b"#" not in lines.text:
+    if form.tidy and lines.ended:
         try:
             return _Parsed(lines, form.convert(form.tidy.rows(lines, form.delimiter)))
         except (ValueError, BadRow):

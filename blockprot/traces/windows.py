@@ -6,34 +6,24 @@ its merged runs to a longer window that it divides. Memory therefore follows the
 current windows, however long the trace is.
 """
 
+from collections import deque
 from collections.abc import Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
-from blockprot.traces.extents import run_starts, union
-from blockprot.traces.requests import ADDRESS_LIMIT, Ints
+from blockprot.traces.extents import Runs, run_starts, union_by_cell
+from blockprot.traces.requests import ADDRESS_LIMIT, Flags, Ints
 
 BLOCK = 4096
 FOREVER_NS = np.iinfo(np.int64).max
 MOST_VOLUMES = 1 << 19
 SLACK_RUNS = 1 << 16
 
+_QUEUED_BATCHES = 4
 _BLOCK_BITS = (ADDRESS_LIMIT // BLOCK).bit_length()
 _BLOCK_MASK = (1 << _BLOCK_BITS) - 1
-
-
-@dataclass(frozen=True)
-class Writes:
-    """Runs of blocks, in groups. A volume's groups are in order of time, and none spans two windows."""
-
-    volume: Ints
-    clock_ns: Ints
-    """Since the volume's first request."""
-    runs: Ints
-    """How many each group has."""
-    first_block: Ints
-    end_block: Ints
 
 
 @dataclass(frozen=True)
@@ -55,10 +45,12 @@ def grown(array: Ints, size: int, fill: int = 0) -> Ints:
 
 
 class UniqueBlocks:
-    """For several lengths of window, and for ``FOREVER_NS``."""
+    """For several lengths of window, and for ``FOREVER_NS``. It sorts on a thread of its own."""
 
     def __init__(self, windows_ns: Iterable[int]) -> None:
         self._counters = {FOREVER_NS: _Counter(FOREVER_NS, None)}
+        self._thread = ThreadPoolExecutor(1)
+        self._pending: deque[Future[None]] = deque()
         self._unfed = [FOREVER_NS]
         for window in sorted(set(windows_ns), reverse=True):
             longer = next((w for w in self._unfed if w % window == 0 or w == FOREVER_NS), None)
@@ -67,12 +59,22 @@ class UniqueBlocks:
 
     def add(self, volume: Ints, clock_ns: Ints, first_block: Ints, end_block: Ints) -> None:
         """Grouped by volume, and in order of time within each."""
+        self._pending.append(self._thread.submit(self._add, volume, clock_ns, first_block, end_block))
+        if len(self._pending) > _QUEUED_BATCHES:
+            self._pending.popleft().result()
+
+    def _add(self, volume: Ints, clock_ns: Ints, first_block: Ints, end_block: Ints) -> None:
         for window in self._unfed:
             heads = run_starts(volume, clock_ns // window)
-            runs = np.diff(heads, append=len(volume))
-            self._counters[window].add(Writes(volume[heads], clock_ns[heads], runs, first_block, end_block))
+            counter = self._counters[window]
+            cells = counter.cells_for(volume[heads], clock_ns[heads])
+            base = np.repeat(cells << _BLOCK_BITS, np.diff(heads, append=len(volume)))
+            counter.add(base + first_block, base + end_block)
 
     def finish(self) -> None:
+        self._thread.shutdown()
+        while self._pending:
+            self._pending.popleft().result()
         for window in sorted(self._counters):
             self._counters[window].settle(at_end=True)
 
@@ -93,14 +95,17 @@ class _Counter:
         # Each key is a volume packed above a count of blocks.
         self._histogram_keys = self._histogram_windows = nothing
 
-    def add(self, writes: Writes) -> None:
-        order = np.argsort(writes.volume, kind="stable")
+    def cells_for(self, volume: Ints, clock_ns: Ints) -> Ints:
+        """Each volume's times are in order. Their runs must be added next."""
+        order = np.argsort(volume, kind="stable")
         cells = np.empty_like(order)
-        cells[order] = self._cells_for(writes.volume[order], writes.clock_ns[order] // self._window_ns)
-        base = np.repeat(cells << _BLOCK_BITS, writes.runs)
-        self._starts.append(base + writes.first_block)
-        self._ends.append(np.add(base, writes.end_block, out=base))
-        self._unsettled += len(base)
+        cells[order] = self._grouped_cells(volume[order], clock_ns[order] // self._window_ns)
+        return cells
+
+    def add(self, starts: Ints, ends: Ints) -> None:
+        self._starts.append(starts)
+        self._ends.append(ends)
+        self._unsettled += len(starts)
         # Waiting for as many runs as are kept bounds both the sorting for each run and the memory.
         ended = len(self._cell_volume) - len(self._cell)
         if self._unsettled > max(SLACK_RUNS, len(self._starts[0])) or ended > SLACK_RUNS:
@@ -115,7 +120,7 @@ class _Counter:
             self._histogram_keys[low:high] & _BLOCK_MASK, self._histogram_windows[low:high], *last
         )
 
-    def _cells_for(self, volume: Ints, window: Ints) -> Ints:
+    def _grouped_cells(self, volume: Ints, window: Ints) -> Ints:
         volumes = int(volume[-1]) + 1
         self._window, self._cell = grown(self._window, volumes, -1), grown(self._cell, volumes, -1)
         heads = run_starts(volume, window)
@@ -133,35 +138,29 @@ class _Counter:
         """Merges the runs, counts and hands on the cells that have ended, and numbers the rest from zero."""
         if not len(self._cell_volume):
             return
-        starts, self._starts = np.concatenate(self._starts), []
-        ends, self._ends = np.concatenate(self._ends), []
-        if self._unsettled:
-            starts, ends = union(starts, ends)
         cells = np.arange(len(self._cell_volume))
-        firsts = np.searchsorted(starts, cells << _BLOCK_BITS)
-        runs = np.diff(firsts, append=len(starts))
-        blocks = np.add.reduceat(ends, firsts) - np.add.reduceat(starts, firsts)
         is_open = self._cell[self._cell_volume] == cells
+        stays = is_open & (not at_end)
+        renumbered = np.cumsum(stays) - 1
+        longer = None if stays.all() else self._longer
+        if longer:
+            clock_ns = self._cell_window[~stays] * self._window_ns
+            renumbered[~stays] = longer.cells_for(self._cell_volume[~stays], clock_ns)
+        blocks, leaving = self._merge((renumbered - cells) << _BLOCK_BITS, stays)
         self._record(self._cell_volume[~is_open], blocks[~is_open])
         self._blocks = grown(self._blocks, len(self._cell))
         self._blocks[self._cell_volume[is_open]] = blocks[is_open]
-        stays = is_open & (not at_end)
-        if not stays.all():
-            kept = np.repeat(stays, runs)
-            shift = np.repeat(np.cumsum(~stays)[stays] << _BLOCK_BITS, runs[stays])
-            leaving = (starts[~kept], ends[~kept]) if stays.any() else (starts, ends)
-            starts, ends = starts[kept] - shift, ends[kept] - shift
-            self._hand_on(np.flatnonzero(~stays), runs[~stays], *leaving)
         self._cell_volume, self._cell_window = self._cell_volume[stays], self._cell_window[stays]
-        self._cell[self._cell_volume] = np.arange(len(self._cell_volume))
-        self._starts, self._ends, self._unsettled = [starts], [ends], 0
+        self._cell[self._cell_volume] = renumbered[stays]
+        if longer:
+            longer.add(*leaving)
 
-    def _hand_on(self, cells: Ints, runs: Ints, starts: Ints, ends: Ints) -> None:
-        if self._longer:
-            starts &= _BLOCK_MASK
-            ends &= _BLOCK_MASK
-            clock_ns = self._cell_window[cells] * self._window_ns
-            self._longer.add(Writes(self._cell_volume[cells], clock_ns, runs, starts, ends))
+    def _merge(self, shifts: Ints, stays: Flags) -> tuple[Ints, Runs]:
+        starts, self._starts = np.concatenate(self._starts), []
+        ends, self._ends = np.concatenate(self._ends), []
+        blocks, (starts, ends), leaving = union_by_cell(starts, ends, _BLOCK_BITS, shifts, stays)
+        self._starts, self._ends, self._unsettled = [starts], [ends], 0
+        return blocks, leaving
 
     def _record(self, volume: Ints, blocks: Ints) -> None:
         keys, windows = np.unique(volume << _BLOCK_BITS | blocks, return_counts=True)

@@ -16,6 +16,13 @@ class Read(list):
         self.format, self.warnings, self.stage = trace.format, trace.findings.warnings, trace.findings.stage
 
 
+@pytest.fixture(params=["native", "twin"])
+def either_backend(request, monkeypatch):
+    if request.param == "native":
+        pytest.importorskip("blockprot.traces._native")
+    monkeypatch.setattr("blockprot.traces.backend.IS_NATIVE", request.param == "native")
+
+
 @pytest.fixture
 def save(tmp_path):
     def write(content, name="trace"):

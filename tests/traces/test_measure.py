@@ -33,8 +33,8 @@ def by_definition(rows, window):
     return [count * 4096 / window for count in counts], max(written.values(), default=0) / window
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_rates_follow_their_definitions(profile, small_batches, seed):
+@pytest.mark.parametrize("seed", range(8))
+def test_rates_follow_their_definitions(profile, small_batches, either_backend, seed):
     rng, time, rows = random.Random(seed), 0, []
     for _ in range(300):
         time += rng.choice([0, 0, 1, 1, 2, 30])
@@ -64,7 +64,7 @@ def test_rates_follow_their_definitions(profile, small_batches, seed):
 def test_one_block_written_every_second(profile):
     (volume,) = profile([(t, 0, "w", 0, 4096) for t in range(601)]).volumes
     assert [(r.window_s, r.mean, r.max) for r in volume.unique_update_rate] == [
-        (window, 4096 / window, 4096 / window) for window in (10, 60, 300, 600)
+        (window, 4096 / window, 4096 / window) for window in (60, 300, 600)
     ]
     assert (volume.avg_update_rate, volume.burst_multiplier) == (601 * 4096 / 600, 1)
 

@@ -69,7 +69,7 @@ def the_two(volume):
 
 
 @pytest.mark.parametrize("name", TABLES)
-def test_each_format_is_detected_however_it_was_saved(read, name):
+def test_each_format_is_detected_however_it_was_saved(read, either_backend, name):
     volume, text = TABLES[name]
     for how, change in ENCODED.items():
         found = read(change(text))
@@ -103,7 +103,7 @@ def test_concatenated_files_may_repeat_their_header(read):
         ("0,0,1,r,0.1\n0,0,1,r,0.30000000000000004\n", 200000000),
     ],
 )
-def test_times_keep_every_digit(read, text, nanoseconds):
+def test_times_keep_every_digit(read, either_backend, text, nanoseconds):
     assert read(text)[1][0] == nanoseconds
 
 

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     "windows",
     type=DURATION,
     multiple=True,
-    help="A window for the unique update rate; repeatable.  [default: 10s to 1w, as far as they fit]",
+    help="A window for the unique update rate; repeatable.  [default: those of 1m 5m 1h 1d 1w that fit]",
 )
 @click.option(
     "--burst-window", type=DURATION, help="The window of the peak rate.  [default: 1m, or 1s below 5 minutes]"
