@@ -75,12 +75,12 @@ def rate_chart(volume: VolumeProfile, title: str = "Rate over time") -> Chart:
 
 def unique_rate_chart(volume: VolumeProfile, title: str = "Unique update rate by window") -> Chart:
     rates = volume.unique_update_rate
-    lines = [
-        Line(name, [rate.window_s for rate in rates], [getattr(rate, key) for rate in rates])
-        for name, key in (("Mean", "mean"), ("95th percentile", "p95"), ("Maximum", "max"))
-    ]
-    values = [value for line in lines for value in line.y]
-    is_wide = 0 < 20 * min(values) < max(values)
+    is_wide = 0 < 20 * min(rate.mean for rate in rates) < max(rate.max for rate in rates)
+    lines = []
+    for name, key in (("Mean", "mean"), ("95th percentile", "p95"), ("Maximum", "max")):
+        # A logarithmic axis has no place for zero.
+        shown = [rate for rate in rates if getattr(rate, key) or not is_wide]
+        lines.append(Line(name, [rate.window_s for rate in shown], [getattr(rate, key) for rate in shown]))
     return line_chart(
         title, lines, Axis("Window", format_duration, log=True), Axis("", format_rate, log=is_wide)
     )
@@ -92,10 +92,11 @@ def _answer(volume: VolumeProfile) -> str:
     written, distinct = format_size(volume.bytes_written), format_size(volume.distinct_4k_written * 4096)
     if not volume.duration_s:
         return f"Writes of {written} changed {distinct} of distinct blocks."
+    peak_s = min(volume.burst_window_s, volume.duration_s)
     return (
         f"Writes averaged {format_rate(volume.avg_update_rate)} over {format_duration(volume.duration_s)},"
-        f" and peaked at {format_rate(volume.peak_update_rate)}. The {written} written changed {distinct} of"
-        " distinct blocks."
+        f" and {format_rate(volume.peak_update_rate)} in the busiest {format_duration(peak_s)}."
+        f" The {written} written changed {distinct} of distinct blocks."
     )
 
 

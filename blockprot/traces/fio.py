@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from blockprot.traces.events import NO_TIME, OTHER, Events, Findings, Parser
+from blockprot.traces.lines import COMMENT
 from blockprot.traces.options import TraceOptions
 from blockprot.traces.requests import Op, Requests
 from blockprot.traces.rows import BLANKS, Rows
@@ -43,7 +44,7 @@ def fio_parser(source: Source, lines: Sequence[str], options: TraceOptions) -> P
         width=width - 2,
         tidy=Tidy(width, dict(enumerate([WHOLE, WORD, WORD, WHOLE, WHOLE][-width:]))),
         preamble=lines[:start],
-        prose=f"^#|{_BANNER}",
+        prose=f"{COMMENT}|{_BANNER}",
     )
 
     def read(findings: Findings) -> Iterator[Events]:

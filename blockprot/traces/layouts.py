@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from blockprot.traces.events import OTHER, SCSI_OPS
+from blockprot.traces.lines import COMMENT
 from blockprot.traces.requests import SECTOR, Op
 
 OP_WORDS: Mapping[str, int] = {
@@ -38,7 +39,7 @@ class Layout:
     delimiters: str = ",;\t| "
     ragged: bool = False
     """Whether rows may end in optional fields."""
-    prose: str = "^#"
+    prose: str = COMMENT
     repair: tuple[str, str] | None = None
 
 
@@ -136,7 +137,7 @@ LAYOUTS = (
         length_bytes=SECTOR,
         op=rwbs_op,
         ragged=True,
-        prose=r'^[^\d"][^;]*$|^[^\d"][^;]*;\D*$|^#|(?i)start *; *sector',
+        prose=r'^[^\d"][^;]*$|^[^\d"][^;]*;\D*$|(?i:start *; *sector)|' + COMMENT,
     ),
     Layout(
         "fiu",

@@ -15,6 +15,10 @@ from blockprot.traces.source import CHUNK_BYTES, Source
 
 Result = TypeVar("Result")
 
+COMMENT = r"^```|^#(?:[^A-Z]|[A-Z]?$|[A-Z][^A-Z/])"
+"""Not a spreadsheet's #DIV/0! or #N/A, which is a bad field."""
+
+_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _TAR_MAGIC = re.compile(rb"(?<=\0)ustar(?:\x0000|  \0)")
 _TAR_MAGIC_AT = 257
 _TAR_HEADER = 512
@@ -31,7 +35,7 @@ class Lines:
 
 
 def head_lines(source: Source) -> list[str]:
-    """The first lines, without the one that the end of the head may have cut."""
+    """The first lines, trimmed."""
     lines = decode(_cleaned(_with_line_feeds(source.head, source.head))).split("\n")
     return [line.strip() for line in lines[:1000]]
 
@@ -39,9 +43,10 @@ def head_lines(source: Source) -> list[str]:
 def decode(text: bytes) -> str:
     """Only names and titles are ever outside ASCII, so a legacy code page changes no figure."""
     try:
-        return text.decode().replace("\ufeff", "")
+        decoded = text.decode()
     except UnicodeDecodeError:
-        return text.decode("cp1252", errors="replace")
+        decoded = text.decode(errors="surrogateescape").translate(_LEGACY)
+    return decoded.replace("\ufeff", "").replace("\xa0", " ")
 
 
 def split_lines(source: Source) -> Iterator[Lines]:

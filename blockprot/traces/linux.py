@@ -63,6 +63,7 @@ def _convert_text(rows: Rows) -> Events:
     timed = ~matches(rows.field(_TIME), _WRAPPED)
     times = np.full(len(rows), NO_TIME)
     times[timed] = rows.where(timed).times(_TIME, SECOND_NS)
+    rows.codes(_DEVICE, "device", lambda device: 0 if re.fullmatch(r"\d+,\d+", device) else None)
     volume, names = rows.words([_DEVICE], "device")
     ops |= stages << STAGE_SHIFT
     return Events(Requests(times, volume, ops, offsets, lengths), names)

@@ -3,6 +3,7 @@
 import itertools
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -74,9 +75,14 @@ class Trace:
 
     def _number(self, name: str) -> int:
         if name not in self._numbers:
-            self._numbers[name] = len(self.volumes)
-            self.volumes.append(name)
+            self._numbers[name] = self._numbers.setdefault(self._folded(name), len(self.volumes))
+            if self._numbers[name] == len(self.volumes):
+                self.volumes.append(unicodedata.normalize("NFC", name))
         return self._numbers[name]
+
+    def _folded(self, name: str) -> str:
+        """``Web`` and ``web`` are one volume, except as the names of fio's files."""
+        return name if self.format == "fio" else unicodedata.normalize("NFKC", name).casefold()
 
     def _checked_for_overlap(self, streams: Sequence[Iterator[Requests]]) -> Sequence[Iterator[Requests]]:
         """Files that name no volume and cover the same time are more likely different disks than one."""
@@ -119,7 +125,7 @@ class Trace:
         last = NO_TIME
         for batch in batches:
             if wanted is not None:
-                batch = batch.where(batch.volume == self._numbers.get(wanted, -1))
+                batch = batch.where(batch.volume == self._numbers.get(self._folded(wanted), -1))
             other, empty = batch.op == OTHER, (batch.length == 0) & (batch.op < Op.FLUSH)
             counts.update(other_ops=int(np.count_nonzero(other)), zero_length=int(np.count_nonzero(empty)))
             if batch := batch.where(~(other | empty)):
@@ -133,7 +139,7 @@ class Trace:
 
     def _nothing_found(self) -> InputError:
         wanted = self._options.volume
-        if wanted is None or wanted in self.volumes or not self.volumes:
+        if wanted is None or self._folded(wanted) in self._numbers or not self.volumes:
             return InputError(f"{self.name} holds no requests (read as {self.format}).")
         return InputError(f"{self.name} has no volume {wanted!r}; it has {list_names(self.volumes)}.")
 

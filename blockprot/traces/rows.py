@@ -131,7 +131,7 @@ def split_rows(texts: Strings, line: Ints, delimiter: str) -> Rows:
 
     def field(column: int) -> Strings:
         at = bounds[:-1] + column
-        return pc.utf8_trim(fields.values.take(pa.array(at, mask=at >= bounds[1:])), ' \t"\xa0')
+        return pc.utf8_trim(fields.values.take(pa.array(at, mask=at >= bounds[1:])), ' \t"')
 
     return Rows(field, line, np.diff(bounds).astype(np.int64))
 
@@ -141,7 +141,7 @@ def split_line(line: str, delimiter: str) -> list[str]:
         fields: list[str] = _split(pa.array([line]), delimiter)[0].as_py()
     else:
         fields = line.split(None if delimiter == BLANKS else delimiter)
-    return [field.strip(' \t"\xa0') for field in fields]
+    return [field.strip(' \t"') for field in fields]
 
 
 def matches(texts: Strings, pattern: str) -> Flags:

@@ -12,6 +12,7 @@ from blockprot.traces import columns
 from blockprot.traces.columns import Positions
 from blockprot.traces.events import ONLY_VOLUME, Events, Findings, Parser
 from blockprot.traces.layouts import OP_WORDS, Layout
+from blockprot.traces.lines import COMMENT
 from blockprot.traces.options import TIME_UNITS, TraceOptions
 from blockprot.traces.requests import Requests
 from blockprot.traces.rows import BLANKS, Rows, split_line
@@ -31,6 +32,8 @@ class Sample:
     preamble: Sequence[str]
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
+    under_header: Sequence[int]
+    """The numbers of any lines between the header and the rows: units perhaps, or a ruined row."""
 
     @property
     def width(self) -> int:
@@ -57,7 +60,9 @@ def _sample(lines: Sequence[str], delimiter: str) -> Sample | None:
     widths = {width for row in rows for width in (len(row), _filled_width(row))}
     headers = [names for names in above if {len(names), _filled_width(names)} & widths and any(names[1:])]
     header = max(headers, key=lambda names: sum(bool(columns.role_of(name)) for name in names), default=[])
-    return Sample(delimiter, filled[:start], header, rows)
+    under = filled[start - above.index(header) : start] if any(map(columns.role_of, header)) else []
+    numbers = [lines.index(line) + 1 for line in under if not re.match(COMMENT, line)]
+    return Sample(delimiter, filled[:start], header, rows, numbers)
 
 
 def _filled_width(fields: Sequence[str]) -> int:
@@ -66,7 +71,7 @@ def _filled_width(fields: Sequence[str]) -> int:
 
 def _is_figures(line: str, delimiter: str) -> bool:
     """Loose, so that a damaged first row is reported and not taken for a title."""
-    if delimiter not in line or line.startswith("#"):
+    if delimiter not in line or re.match(COMMENT, line):
         return False
     fields = [field for field in split_line(line, delimiter) if field]
     numbers = sum(bool(_NUMBER.fullmatch(field)) for field in fields)
@@ -132,7 +137,12 @@ def own_table(source: Source, sample: Sample, options: TraceOptions) -> Parser:
     if not columns.is_complete(positions):
         raise InputError(f"{source.name}: say which column holds what, as in {columns.EXAMPLE}.")
     layout = _with_units_in_header(Layout("csv", "", "", "", "", 0, 0), sample, positions)
-    is_date = any(re.match(r"\d{4}-", time) for time in sample.column(positions["time"][0]))
+    times = sample.column(positions["time"][0])
+    is_date = any(re.match(r"\d{4}-", time) for time in times)
+    if not is_date and times and all(":" in time for time in times):
+        raise InputError(
+            f"{source.name}: write times such as {times[0]!r} as 2024-01-31 23:59:59, or as numbers."
+        )
     if not (layout.time_unit or options.time_unit or is_date):
         raise InputError(
             f"{source.name} does not say what unit its times are in; give --time-unit {'|'.join(TIME_UNITS)}."
@@ -191,7 +201,7 @@ def _parser(
         if len(set(used)) == len(used) and max(used) < sample.width
         else None,
         preamble=sample.preamble,
-        prose=layout.prose if sample.delimiter == ";" else "^#",
+        prose=layout.prose if sample.delimiter == ";" else COMMENT,
         repair=layout.repair if sample.delimiter == BLANKS else None,
         time_is_last=positions["time"][0] == sample.width - 1,
     )
@@ -199,6 +209,8 @@ def _parser(
     def read(findings: Findings) -> Iterator[Events]:
         for doubt in doubts:
             findings.warn(doubt)
+        for line in sample.under_header:
+            findings.warn(f"{source.name}, line {line}: this is not a request, and was left out.")
         return read_text(source, form, findings)
 
     return Parser(layout.name, read, names_volumes=bool(positions["volume"]))

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from blockprot.errors import InputError
 from blockprot.traces.events import Events, Findings
-from blockprot.traces.lines import Lines, decode, parse_ahead, split_lines
+from blockprot.traces.lines import COMMENT, Lines, decode, parse_ahead, split_lines
 from blockprot.traces.rows import (
     BadRow,
     Rows,
@@ -34,7 +34,7 @@ class TextFormat:
     tidy: Tidy | None = None
     preamble: Sequence[str] = ()
     """The titles and header. They are skipped wherever they stand, since files get concatenated."""
-    prose: str = "^#"
+    prose: str = COMMENT
     """Matches the other lines that are not requests."""
     repair: tuple[str, str] | None = None
     """A pattern and its replacement, for lines that would split wrongly."""

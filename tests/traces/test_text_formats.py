@@ -90,6 +90,23 @@ def test_a_header_may_reorder_the_columns(read):
     assert read(text + "1,1577808002000001,512,0,R,7\n") == the_two("7")
 
 
+def test_a_line_under_the_header_is_not_dropped_in_silence(read):
+    found = read(f"{HEADERS['alibaba']}\n-,-,bytes,bytes,us\n{TABLES['alibaba'][1]}")
+    assert found == the_two("7")
+    assert "line 2: this is not a request" in found.warnings[0]
+
+
+def test_the_spellings_of_a_name_are_one_volume(read):
+    names = ["Café".encode(), "CAFE\u0301".encode(), "café".encode("cp1252")]
+    content = b"".join(b"128166372000000001,%b,0,Read,0,1,1\n" % name for name in names)
+    assert [row[1] for row in read(content, volume="CAFÉ_0")] == ["Café_0"] * 3
+
+
+def test_dates_that_could_be_read_two_ways_are_refused(read):
+    with pytest.raises(InputError, match="as 2024-01-31 23:59:59"):
+        read("time,op,offset,length\n01/02/2024 10:00,w,0,512\n")
+
+
 def test_concatenated_files_may_repeat_their_header(read):
     assert len(read(f"{HEADERS['systor']}\n{TABLES['systor'][1]}" * 2)) == 4
 
@@ -254,6 +271,7 @@ def test_a_header_that_contradicts_a_format_rules_it_out(read):
         ("1.28166E+17,h,0,Write,0,512,1", r"the time '1.28166E\+17'"),
         ("128166372000000001,h,0,Write,512,1", "the row has too few fields"),
         ("128166372000000001,h,0,Write,1,024,512,1", "the row has more than 7 fields"),
+        ("#DIV/0!,h,0,Write,0,512,1", "the time '#DIV/0!'"),
         ("noon,h,0,Write,0,512,1", "the time 'noon'"),
     ],
 )
