@@ -1,0 +1,157 @@
+"""The flags that ``design`` and ``sweep`` share, and the problem and the budget that they describe."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from blockprot.cli.options import DURATION, PATH
+from blockprot.errors import InputError
+
+if TYPE_CHECKING:
+    from blockprot.design.problems import Problem
+    from blockprot.design.shared.budget import Budget
+    from blockprot.models.workload import Workload
+
+SOLVER = click.Choice(["best", "milp", "search", "human", "random", "genetic"], case_sensitive=False)
+
+_OPTIONS = (
+    click.argument("file", type=PATH, required=False),
+    click.option("--example", metavar="NAME", help="Use a built-in example in place of FILE."),
+    click.option(
+        "--workload",
+        type=PATH,
+        metavar="W",
+        help="A workload file, a trace or a volume, for every application.",
+    ),
+    click.option("--volume", metavar="V", help="Use only this volume of the trace given to --workload."),
+    click.option("--outage-rate", metavar="DOLLARS_PER_HOUR", help="What an hour of outage costs."),
+    click.option("--loss-rate", metavar="DOLLARS_PER_HOUR", help="What losing an hour of updates costs."),
+    click.option("--rto", metavar="D", help="The longest recovery allowed."),
+    click.option("--rpo", metavar="D", help="The most updates that may be lost."),
+    click.option(
+        "--fix",
+        metavar="KEY=VALUE",
+        multiple=True,
+        help="Make one choice for a single application yourself, as in [fixed]. May be repeated.",
+    ),
+    click.option("--time", type=DURATION, metavar="D", help="How long a search may take.  [default: 40s]"),
+    click.option(
+        "--evaluations",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="How many designs a search may cost. Without --time, its result is repeatable.",
+    ),
+    click.option("--seed", type=click.IntRange(min=0), metavar="N", default=0, help="Seeds the search."),
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    file: Path | None
+    example: str | None
+    workload: Path | None
+    volume: str | None
+    outage_rate: str | None
+    loss_rate: str | None
+    rto: str | None
+    rpo: str | None
+    fix: tuple[str, ...]
+    time: float | None
+    evaluations: int | None
+    seed: int
+
+    def budget(self) -> Budget:
+        from blockprot.design.problems import DEFAULT_BUDGET
+        from blockprot.design.shared.budget import Budget
+
+        seconds = self.time or (math.inf if self.evaluations else DEFAULT_BUDGET.seconds)
+        return Budget(seconds, self.evaluations or math.inf, self.seed)
+
+    def problem(self) -> Problem:
+        from blockprot.cli.model_inputs import read_inputs
+        from blockprot.design.application import Overrides
+        from blockprot.design.problems import problem_from
+        from blockprot.units import parse_duration
+
+        if self.file and self.example:
+            raise InputError("Give a FILE or --example, not both.")
+        if self.volume is not None and not self.workload:
+            raise InputError("--volume chooses from a trace; name one with --workload.")
+        (top,) = read_inputs(
+            "design", [self.file] if self.file else [], [self.example] if self.example else []
+        )
+        overrides = Overrides(
+            outage_rate=_flag("--outage-rate", _penalty_rate, self.outage_rate),
+            loss_rate=_flag("--loss-rate", _penalty_rate, self.loss_rate),
+            rto=_flag("--rto", parse_duration, self.rto),
+            rpo=_flag("--rpo", parse_duration, self.rpo),
+            workload=_load(self.workload, self.volume) if self.workload else None,
+        )
+        folder = self.file.parent if self.file else Path()
+
+        @functools.cache
+        def load(name: str, volume: str | None) -> Workload:
+            if not (path := folder / Path(name).expanduser()).exists():
+                raise InputError(f"there is no {path}.")
+            return _load(path, volume)
+
+        return self._fixed(problem_from(top, load, overrides))
+
+    def _fixed(self, problem: Problem) -> Problem:
+        from blockprot.design.single.problem import SingleProblem
+        from blockprot.design.single.read import with_fixed
+        from blockprot.models.tomlfile import Table
+
+        if not self.fix:
+            return problem
+        if not isinstance(problem, SingleProblem):
+            raise InputError(
+                "--fix is for one application. On shared sites, give each its technique and primary."
+            )
+        if wrong := [choice for choice in self.fix if "=" not in choice]:
+            raise InputError(f"--fix takes KEY=VALUE, such as technique=async, not {wrong[0]!r}.")
+        return with_fixed(problem, Table(dict(choice.split("=", 1) for choice in self.fix), "--fix", ""))
+
+
+def request_options(function: Callable[..., None]) -> Callable[..., None]:
+    """Adds the flags, and hands them to the command as one ``request``."""
+
+    @functools.wraps(function)
+    def gather(**flags: Any) -> None:
+        request = Request(**{field.name: flags.pop(field.name) for field in fields(Request)})
+        function(request, **flags)
+
+    return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), gather)  # type: ignore[return-value, unused-ignore]
+
+
+def _load(path: Path, volume: str | None) -> Workload:
+    from blockprot.cli.workloads import load_workload
+
+    return load_workload(path, volume)
+
+
+def _flag(name: str, read: Callable[[str], float], text: str | None) -> float | None:
+    try:
+        return None if text is None else read(text)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _penalty_rate(text: str) -> float:
+    """Dollars a second, from ``20000``, ``2e4``, ``$20k`` (all for an hour) or ``$480k/day``."""
+    from blockprot.models import quantities as q
+
+    try:
+        amount: object = float(text)
+    except ValueError:
+        if "/" in text or " per " in text:
+            return q.money_per_second(text)
+        amount = text
+    return q.money(amount) / q.HOUR
