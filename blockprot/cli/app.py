@@ -11,10 +11,7 @@ import click
 
 from blockprot.cli import commands
 from blockprot.cli.command import Command, Section
-from blockprot.errors import BlockprotError, InputError
-
-# The user named something that cannot be used, as opposed to the machine failing.
-_BAD_PATH = (FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError)
+from blockprot.errors import BlockprotError, explain
 
 
 class _Failure(click.ClickException):
@@ -59,9 +56,7 @@ class _App(click.Group):
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             ctx.exit(1)
         except OSError as error:
-            place = f"{error.filename}: " if error.filename else ""
-            kind = InputError if isinstance(error, _BAD_PATH) else BlockprotError
-            raise _Failure(f"{place}{error.strerror or error}.", kind.exit_code) from error
+            raise _Failure(str(explain(error)), explain(error).exit_code) from error
 
 
 @click.group(cls=_App, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})

@@ -1,0 +1,1 @@
+"""The repository: points, packs, full backups and retention."""

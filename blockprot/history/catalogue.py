@@ -1,0 +1,254 @@
+"""A repository's files, and the order in which they change. See docs/format.md.
+
+A point exists once its manifest does, and its packs are durable before that. History is the chain of
+manifests from the newest back through each one's parent, so one new revision can drop any number of points.
+"""
+
+import re
+import secrets
+import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from typing import Self
+
+import msgspec
+from msgspec.structs import replace
+
+from blockprot.errors import BusyError, DamageError, InputError, UnreachableError
+from blockprot.history.envelope import Checksummed, Envelope
+from blockprot.history.manifest import Config, Manifest
+from blockprot.history.shelf import Shelf
+from blockprot.layers import load_layer
+from blockprot.storage.disk import SyncError
+from blockprot.storage.document import both_copies, decode_document, decode_json, either_copy, encode_document
+from blockprot.storage.store import Store
+
+CONFIG = "config"
+UNFINISHED = "unfinished"
+"""Present while maintenance may have left files that nothing refers to."""
+
+_MANIFEST_FILE = re.compile(r"(\d{10})-(\d{1,9})(\.copy)?")
+_PACK_FILE = re.compile(r"[0-9a-f]{32}")
+
+
+def manifest_name(point: int, revision: int) -> str:
+    return f"{point:010}-{revision}"
+
+
+def new_config(mode: str, block_size: int) -> Config:
+    load_layer(mode)
+    if block_size not in [512 << shift for shift in range(8)]:
+        raise InputError(f"The block size must be a power of two from 512 to 64K, and {block_size:,} is not.")
+    return Config(secrets.token_hex(16), mode, block_size)
+
+
+def envelope_for(config: Config) -> Envelope:
+    if config.encryption is not None:
+        raise InputError("This repository is encrypted in a way that this blockprot does not know.")
+    return Checksummed()
+
+
+def read_config(store: Store, name: str) -> Config:
+    return decode_document("repository", store.load(name), Config, f"{store.location}/{name}")
+
+
+def is_repository(store: Store) -> bool:
+    return any(map(store.exists, both_copies(CONFIG)))
+
+
+class Catalogue:
+    """Safe to share between threads. Whoever changes it must hold its store's lock."""
+
+    def __init__(self, store: Store, config: Config) -> None:
+        self.store = store
+        self.config = config
+        self.layer = load_layer(config.mode)
+        self.shelf = Shelf(store, envelope_for(config), config.block_size)
+        self._chain: tuple[Manifest, ...] | None = None
+        self._appended: int | None = None
+        # Readers take only the last of these, so a slow upload never holds them up.
+        self._maintaining = threading.RLock()
+        self._changing = threading.RLock()
+        self._listing = threading.RLock()
+
+    @classmethod
+    def open(cls, store: Store) -> Self:
+        try:
+            return cls(store, either_copy(CONFIG, lambda name: read_config(store, name)))
+        except (FileNotFoundError, NotADirectoryError):
+            raise InputError(f"{store.location} is neither a blockprot volume nor a repository.") from None
+
+    def write_config(self, *, mend: bool = False) -> None:
+        self.store.prepare("packs", "points")
+        document = encode_document("repository", self.config)
+        self.store.put("", dict.fromkeys(both_copies(CONFIG), document), mend=mend)
+
+    def manifests(self) -> tuple[Manifest, ...]:
+        """Oldest first; the same object until history changes. One whose parent is absent marks a gap."""
+        with self._listing:
+            if self._chain is None:
+                self._chain = self._load_chain()
+            return self._chain
+
+    def refresh(self) -> None:
+        """Looks again, in case another process has changed the repository."""
+        with self._listing:
+            if (chain := self._load_chain()) != self._chain:
+                self._chain = chain
+
+    def revisions(self) -> dict[int, list[int]]:
+        """For each point that has manifest files, their revisions, newest first."""
+        found: dict[int, set[int]] = {}
+        for match in filter(None, map(_MANIFEST_FILE.fullmatch, self.store.names("points"))):
+            found.setdefault(int(match[1]), set()).add(int(match[2]))
+        return {point: sorted(revisions, reverse=True) for point, revisions in found.items()}
+
+    def read_manifest(self, name: str) -> Manifest:
+        """Reads one copy. Raises ``OSError`` or ``DamageError``."""
+        place = f"{self.store.location}/points/{name}"
+        stored = memoryview(self.store.load(f"points/{name}"))
+        try:
+            content = self.shelf.envelope.unwrap(stored, self._context(name.removesuffix(".copy")))
+        except DamageError as error:
+            raise DamageError(f"{place} is damaged: {error}.") from error
+        return decode_json(content, Manifest, place)
+
+    def append(self, manifest: Manifest, source: Store | None = None) -> None:
+        """Adds the newest point, with its packs from ``source`` unless they are here. Safe to repeat."""
+        with self._changing:
+            newest = self._appended if self._appended is not None else self._newest()
+            if newest is not None and newest >= manifest.id:
+                self._finish_append(manifest)
+            else:
+                if source and manifest.packs:
+                    for ref in manifest.packs:
+                        self.store.take(ref.name, source)
+                    self.store.sync("packs")
+                self.write_manifest(manifest)
+            self._appended = manifest.id
+            with self._listing:
+                if self._chain is not None and (not self._chain or self._chain[-1].id < manifest.id):
+                    self._chain += (manifest,)
+
+    def revise(self, manifest: Manifest) -> Manifest:
+        """Replaces a point with its next revision, dropping any between it and its parent.
+
+        Only inside ``maintenance``, and once every pack that it names is durable.
+        """
+        revised = replace(manifest, revision=manifest.revision + 1)
+        oldest_dropped = -1 if revised.parent is None else revised.parent + 1
+        with self._changing:
+            self.write_manifest(revised)
+            with self._listing:
+                kept = (m for m in self.manifests() if not oldest_dropped <= m.id < revised.id)
+                self._chain = tuple(revised if m.id == revised.id else m for m in kept)
+        return revised
+
+    def write_manifest(self, manifest: Manifest, *, mend: bool = False) -> None:
+        name = manifest_name(manifest.id, manifest.revision)
+        stored = b"".join(self.shelf.envelope.wrap(msgspec.json.encode(manifest), self._context(name)))
+        try:
+            self.store.put("points", dict.fromkeys(both_copies(name), stored), mend=mend)
+        except FileExistsError:
+            raise self._other_writer(manifest) from None
+
+    @contextmanager
+    def maintenance(self) -> Iterator[None]:
+        """Brackets work that writes packs here or revises points. What it leaves unused is then removed."""
+        with self._maintaining:
+            self.store.put("", {UNFINISHED: b""}, mend=True)
+            try:
+                yield
+            except SyncError:
+                raise  # What is durable is unknown, so nothing may be deleted.
+            except BaseException:
+                with suppress(OSError, UnreachableError):
+                    self.tidy()
+                raise
+            self.tidy()
+
+    def tidy(self) -> None:
+        """Ends maintenance, even one that a crash cut short: completes manifests, and deletes what is unused."""
+        with self._maintaining, self._changing:
+            if not self.store.exists(UNFINISHED):
+                return
+            self.refresh()
+            chain, files = self.manifests(), set(self.store.names("points"))
+            wanted = {m: both_copies(manifest_name(m.id, m.revision)) for m in chain}
+            for manifest, copies in wanted.items():
+                if manifest.revision and not files.issuperset(copies):
+                    self.write_manifest(manifest, mend=True)
+            if self._is_whole(chain):
+                # A revision that was seen may not be durable yet, if its writer was killed.
+                self.store.sync("points")
+                used = {name for copies in wanted.values() for name in copies}
+                ours = (name for name in files if _MANIFEST_FILE.fullmatch(name.removesuffix(".tmp")))
+                self._delete("points", (name for name in ours if name not in used))
+                packs = {ref.id for manifest in chain for ref in manifest.packs}
+                self._delete("packs", set(filter(_PACK_FILE.fullmatch, self.store.names("packs"))) - packs)
+            self.store.delete([UNFINISHED])
+
+    def erase(self) -> None:
+        """Deletes every file that is ours."""
+        self._delete("points", (n for n in self.store.names("points") if _MANIFEST_FILE.match(n)))
+        self._delete("packs", filter(_PACK_FILE.fullmatch, self.store.names("packs")))
+        self.store.delete([*both_copies(CONFIG), UNFINISHED])
+
+    def _delete(self, folder: str, names: Iterable[str]) -> None:
+        if paths := [f"{folder}/{name}" for name in sorted(names)]:
+            self.store.delete(paths)
+            self.store.sync(folder)
+
+    def _is_whole(self, chain: tuple[Manifest, ...]) -> bool:
+        """Whether every manifest that matters was read. Otherwise a pack that looks unused may be needed."""
+        revisions = self.revisions()
+        parents = [None, *(m.id for m in chain[:-1])]
+        linked = all(
+            m.parent == p and m.revision == revisions[m.id][0] for m, p in zip(chain, parents, strict=False)
+        )
+        return bool(chain) and linked and chain[-1].id == max(revisions)
+
+    def _context(self, name: str) -> str:
+        return f"{self.config.id}:{name}"
+
+    def _newest(self) -> int | None:
+        if either_copy(CONFIG, lambda name: read_config(self.store, name)).id != self.config.id:
+            raise BusyError(f"{self.store.location} now holds the history of another volume.")
+        name = max(filter(_MANIFEST_FILE.fullmatch, self.store.names("points")), default=None)
+        return None if name is None else int(name[:10])
+
+    def _finish_append(self, manifest: Manifest) -> None:
+        """The number is taken: by this very point, if a crash cut its publishing short, or by another writer."""
+        revisions = self.revisions()
+        found = self._read_newest(manifest.id, revisions.get(manifest.id, []))
+        ours = found and (found.time_us, found.digest) == (manifest.time_us, manifest.digest)
+        if not (found and ours) or max(revisions) > manifest.id:
+            raise self._other_writer(manifest)
+        self.write_manifest(found, mend=True)
+
+    def _other_writer(self, manifest: Manifest) -> BusyError:
+        return BusyError(f"Another writer has stored point {manifest.id} in {self.store.location}.")
+
+    def _read_newest(self, point: int, revisions: list[int]) -> Manifest | None:
+        for revision in revisions:
+            try:
+                return either_copy(manifest_name(point, revision), self.read_manifest)
+            except (FileNotFoundError, DamageError):
+                continue
+        return None
+
+    def _load_chain(self) -> tuple[Manifest, ...]:
+        revisions = self.revisions()
+        while True:
+            points = sorted(revisions, reverse=True)
+            with ThreadPoolExecutor(32) as pool:
+                each = pool.map if self.store.remote else map
+                found = list(each(lambda point: self._read_newest(point, revisions[point]), points))
+            if None not in found or revisions == (revisions := self.revisions()):
+                break  # Otherwise a writer replaced some files while they were being read.
+        chain: list[Manifest] = []
+        for manifest in filter(None, found):
+            if not chain or (chain[-1].parent is not None and manifest.id <= chain[-1].parent):
+                chain.append(manifest)
+        return tuple(reversed(chain))

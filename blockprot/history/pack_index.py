@@ -1,0 +1,97 @@
+"""The index at the end of a pack: its records, and the frames that hold their bytes. See docs/format.md."""
+
+import struct
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Final, Self
+
+import numpy as np
+
+from blockprot.errors import DamageError
+from blockprot.history.frames import FRAME_BYTES, compress, decompress
+from blockprot.history.manifest import PackRef
+from blockprot.history.records import PARTS, RECORD, Records, has, stores
+from blockprot.kernels import Bytes, Ints
+
+MAGIC = b"BLKPACK1"
+
+RANDOM: Final = 16
+"""A form bit, in packs only: the record's bytes are in frames that were not worth compressing."""
+
+FRAME = np.dtype([("stream", "u1"), ("compressed", "u1"), ("blocks", "<u2"), ("size", "<u4")])
+
+_HEAD = struct.Struct("<III")
+_RECORD_BYTES = 8 + 8 + 8 + 1
+
+
+@dataclass(frozen=True)
+class Places:
+    """For each record, the frame and the row in it that hold one part. The frame is -1 if none does."""
+
+    frame: Ints
+    row: Ints
+
+
+@dataclass(frozen=True)
+class PackIndex:
+    records: Records
+    frames: Records
+    times_us: Ints | None
+    """When each write was made. Only the packs of a log have these."""
+
+    def encode(self) -> bytes:
+        timed = self.times_us is not None
+        columns = [np.diff(self.records["lba"], prepend=0), self.records["before"], self.records["after"]]
+        columns += [] if self.times_us is None else [np.diff(self.times_us, prepend=0)]
+        columns += [self.frames, self.records["form"]]
+        head = _HEAD.pack(len(self.records), len(self.frames), timed)
+        return compress(head + b"".join(column.tobytes() for column in columns))
+
+    @classmethod
+    def decode(cls, stored: Bytes, ref: PackRef) -> Self:
+        most = _HEAD.size + ref.records * (_RECORD_BYTES + 8 + len(PARTS) * FRAME.itemsize)
+        data = decompress(stored, most)
+        count, frame_count, timed = _HEAD.unpack_from(data.ljust(_HEAD.size))
+        words = count * (3 + timed)
+        frames_at = _HEAD.size + 8 * words
+        if count != ref.records or timed > 1 or len(data) != frames_at + frame_count * FRAME.itemsize + count:
+            raise DamageError("its index has the wrong length")
+        columns = np.frombuffer(data, "<i8", words, _HEAD.size).reshape(-1, count)
+        records = np.empty(count, RECORD)
+        records["lba"] = lbas = columns[0].cumsum()
+        records["before"], records["after"] = columns[1], columns[2]
+        records["form"] = np.frombuffer(data, "u1", count, len(data) - count)
+        steps = columns[0, 1:]
+        in_order = count == 1 or (steps.min() >= 1 - timed and lbas.min() >= 0)
+        if (
+            not in_order
+            or lbas[0] != ref.first
+            or lbas[-1] != ref.end - 1
+            or records["form"].max() >= 2 * RANDOM
+        ):
+            raise DamageError("its index lists impossible records")
+        frames = np.frombuffer(data, FRAME, frame_count, frames_at).copy()
+        if len(MAGIC) + int(frames["size"].sum()) + ref.index_size != ref.size:
+            raise DamageError("its frames do not add up to its size")
+        return cls(records, frames, columns[3].cumsum() if timed else None)
+
+    @cached_property
+    def offsets(self) -> Ints:
+        """Where each frame starts, and where the last one ends."""
+        return np.concatenate([[len(MAGIC)], self.frames["size"]], dtype=np.int64).cumsum()
+
+    @cached_property
+    def places(self) -> dict[int, Places]:
+        return {part: self._locate(part) for part in PARTS}
+
+    def _locate(self, part: int) -> Places:
+        places = Places(np.full(len(self.records), -1), np.zeros(len(self.records), np.int64))
+        stored, random = stores(self.records, part), has(self.records, RANDOM)
+        for stream, members in ((part, stored & ~random), (part | RANDOM, stored & random)):
+            frames = np.flatnonzero(self.frames["stream"] == stream)
+            counts = self.frames["blocks"][frames].astype(np.int64)
+            if counts.sum() != members.sum() or counts.max(initial=0) > FRAME_BYTES // 512:
+                raise DamageError("its frames do not match its records")
+            places.frame[members] = np.repeat(frames, counts)
+            places.row[members] = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+        return places

@@ -1,0 +1,157 @@
+"""Reading packs."""
+
+import errno
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from blockprot import kernels
+from blockprot.errors import DamageError
+from blockprot.history.cache import Cache
+from blockprot.history.delta import Delta
+from blockprot.history.envelope import Envelope
+from blockprot.history.frames import FRAME_BYTES, decompress
+from blockprot.history.manifest import PackRef
+from blockprot.history.pack_index import RANDOM, PackIndex
+from blockprot.history.records import PARTS, drop, has
+from blockprot.kernels import Blocks, Ints, Mask
+from blockprot.storage.store import Store
+
+_INDEX_CACHE_BYTES = 48 << 20
+_FRAME_CACHE_BYTES = 16 << 20
+
+# Other failures, such as a lack of permission or of descriptors, say nothing about the file.
+_DAMAGE_ERRNOS = (errno.ENOENT, errno.ENOTDIR, errno.EIO, errno.EBADMSG, errno.EUCLEAN)
+
+
+class Shelf:
+    """The packs in one store."""
+
+    def __init__(self, store: Store, envelope: Envelope, block_size: int) -> None:
+        self.store = store
+        self.envelope = envelope
+        self.block_size = block_size
+        self.forget()
+
+    def forget(self) -> None:
+        """Empties the caches, so that what is read next really comes from the store."""
+        self._indexes: Cache[PackIndex] = Cache(_INDEX_CACHE_BYTES)
+        self._frames: Cache[Blocks] = Cache(_FRAME_CACHE_BYTES)
+
+    def index(self, ref: PackRef) -> PackIndex:
+        if index := self._indexes.get(ref.id):
+            return index
+        try:
+            if ref.index_size > ref.size:
+                raise DamageError("its index is larger than itself")
+            stored = self._read(ref, ref.size - ref.index_size, ref.size)
+            index = PackIndex.decode(self.envelope.unwrap(stored, f"{ref.id}:index"), ref)
+        except DamageError as error:
+            raise self._damaged(ref, error) from error
+        return self._indexes.put(ref.id, index, 1024 + 80 * ref.records)
+
+    def read_delta(self, ref: PackRef, rows: Ints) -> Delta:
+        """These records with all their bytes, checked. Raises ``DamageError``."""
+        delta = Delta(self.index(ref).records[rows], self.block_size)
+        drop(delta.records, RANDOM)
+        for part in PARTS:
+            to = np.flatnonzero(has(delta.records, part))
+            if len(to):
+                self.read_part(ref, part, rows[to], delta.part(part), to, strict=True)
+        return delta
+
+    def read_part(self, ref: PackRef, part: int, rows: Ints, out: Blocks, to: Ints, *, strict: bool) -> Mask:
+        """Copies one part of these records to ``out[to]``, and returns which of them it could.
+
+        Unless ``strict``, it raises no ``DamageError``, and passes on what it can salvage from a damaged
+        frame. The caller must then check each block against its record.
+        """
+        try:
+            index = self.index(ref)
+            places = index.places[part]
+        except DamageError:
+            if strict:
+                raise
+            return np.zeros(len(rows), bool)
+        order = np.argsort(places.frame[rows], kind="stable")
+        frames, sources, targets = places.frame[rows[order]], places.row[rows[order]], to[order]
+        done = np.zeros(len(rows), bool)
+        zeros = int(np.searchsorted(frames, 0))
+        out[targets[:zeros]] = 0
+        done[order[:zeros]] = True
+
+        bounds = np.flatnonzero(np.diff(frames, prepend=-1)).tolist()
+        loaded = self._load(ref, index, frames[bounds].tolist(), strict)
+        for (first, end), blocks in zip(pairwise([*bounds, len(rows)]), loaded, strict=True):
+            if blocks is not None:
+                kernels.copy_rows(out, targets[first:end], blocks, sources[first:end])
+                done[order[first:end]] = True
+        return done
+
+    def delete(self, refs: Iterable[PackRef]) -> None:
+        self.store.delete([ref.name for ref in refs])
+
+    def _load(
+        self, ref: PackRef, index: PackIndex, frames: list[int], strict: bool
+    ) -> Iterator[Blocks | None]:
+        """Each of these frames' blocks, or None if it is damaged."""
+        offsets = index.offsets
+        ahead, ahead_end = memoryview(b""), 0
+        for at, frame in enumerate(frames):
+            start, end = int(offsets[frame]), int(offsets[frame + 1])
+            blocks = self._frames.get((ref.id, frame))
+            if blocks is None:
+                try:
+                    if end > ahead_end:
+                        ahead_end = self._read_ahead(offsets, frames, at)
+                        ahead = self._read(ref, start, ahead_end)
+                    stored = ahead[len(ahead) - (ahead_end - start) :][: end - start]
+                    blocks = self._decode(ref, index, frame, stored, strict)
+                except DamageError as error:
+                    if strict:
+                        raise self._damaged(ref, error) from error
+                    ahead_end = 0
+            yield blocks
+
+    def _read_ahead(self, offsets: Ints, frames: list[int], at: int) -> int:
+        """How far one request should go. A local file is read by the frame, which stays in the CPU's cache."""
+        if self.store.remote:
+            while at + 1 < len(frames) and offsets[frames[at + 1]] - offsets[frames[at] + 1] <= FRAME_BYTES:
+                at += 1
+        return int(offsets[frames[at] + 1])
+
+    def _decode(self, ref: PackRef, index: PackIndex, frame: int, stored: memoryview, strict: bool) -> Blocks:
+        _, compressed, count, _ = index.frames[frame].item()
+        sound = True
+        try:
+            content = self.envelope.unwrap(stored, f"{ref.id}:{frame}")
+        except DamageError:
+            salvaged = None if strict else self.envelope.salvage(stored)
+            if salvaged is None:
+                raise
+            content, sound = salvaged, False
+        data = decompress(content, FRAME_BYTES) if compressed else content
+        if len(data) != count * self.block_size:
+            raise DamageError("a frame has the wrong length")
+        blocks = np.frombuffer(data, np.uint8).reshape(count, self.block_size)
+        if sound and len(data) + 64 >= len(stored.obj):  # type: ignore[arg-type]
+            # A slice of a longer read would keep all of that read alive.
+            self._frames.put((ref.id, frame), blocks, 256 + len(data))
+        return blocks
+
+    def _read(self, ref: PackRef, start: int, end: int) -> memoryview:
+        try:
+            data = self.store.read(ref.name, start, end - start)
+        except FileNotFoundError:
+            raise DamageError("it is missing") from None
+        except OSError as error:
+            if error.errno not in _DAMAGE_ERRNOS:
+                raise
+            raise DamageError(f"it cannot be read ({error.strerror})") from error
+        if len(data) != end - start:
+            raise DamageError("it is cut short")
+        return memoryview(data)
+
+    def _damaged(self, ref: PackRef, reason: DamageError) -> DamageError:
+        return DamageError(f"{self.store.location}/{ref.name} is damaged: {reason}.")

@@ -1,0 +1,123 @@
+"""Carrying out a plan: undo and redo, with every block checked after every step."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from blockprot import kernels
+from blockprot.history.extents import spread
+from blockprot.history.records import Records, drop, has
+from blockprot.kernels import Blocks, Ints, Lbas, Mask, Sums
+from blockprot.layers import COUPLED, NEW, OLD, Layer, Reversible
+from blockprot.recovery.plan import Plan, plan
+from blockprot.recovery.stretch import Stretch
+
+
+@dataclass(frozen=True)
+class Recovered:
+    """The outcome for each of some blocks. Those not ``ok`` hold zeros."""
+
+    lbas: Lbas
+    blocks: Blocks
+    ok: Mask
+    sums: Sums
+    """The checksums that the blocks have, or should have."""
+    known: Mask
+    """Where ``sums`` could be told at all."""
+
+    @classmethod
+    def nothing(cls, lbas: Lbas, block_size: int) -> "Recovered":
+        count = len(lbas)
+        blocks = np.zeros((count, block_size), np.uint8)
+        return cls(lbas, blocks, np.zeros(count, bool), np.zeros(count, np.uint64), np.zeros(count, bool))
+
+    def update(self, to: Ints, other: "Recovered") -> None:
+        kernels.copy_rows(self.blocks, to, other.blocks, np.arange(len(to)))
+        self.ok[to], self.sums[to], self.known[to] = other.ok, other.sums, other.known
+
+
+def recover(layer: Layer, block_size: int, stretch: Stretch, lbas: Lbas) -> Recovered:
+    """Recovers sorted, distinct blocks. Where a route meets damage, it plans again without that piece."""
+    result = Recovered.nothing(lbas, block_size)
+    rows, left = stretch.rows(lbas)
+    if not isinstance(layer, Reversible):
+        drop(rows, COUPLED)
+    todo = np.arange(len(lbas))
+    while len(todo):
+        routes = plan(rows, left[todo])
+        attempt = _Attempt(stretch, rows, routes, result.blocks, todo)
+        attempt.read_starts()
+        if isinstance(layer, Reversible):
+            attempt.cross(layer)
+        arrived = attempt.going & (attempt.sums == routes.wanted)
+        result.ok[todo], result.known[todo] = arrived, routes.known
+        result.sums[todo] = np.where(routes.known, routes.wanted, 0)
+        result.blocks[todo[routes.possible & ~arrived]] = 0
+        todo = todo[routes.possible & ~attempt.going]
+    return result
+
+
+class _Attempt:
+    """One try at some routes. A route that fails has the piece at fault struck from its row."""
+
+    def __init__(self, stretch: Stretch, rows: Records, routes: Plan, blocks: Blocks, slots: Ints) -> None:
+        self._stretch = stretch
+        self._rows = rows
+        self._routes = routes
+        self._blocks = blocks
+        self._slots = slots
+        self.going = routes.possible.copy()
+        self.sums = np.zeros(len(slots), np.uint64)
+
+    def read_starts(self) -> None:
+        routes = self._routes
+        for part, column in ((OLD, "before"), (NEW, "after")):
+            chosen = np.flatnonzero(self.going & (routes.part == part))
+            if not len(chosen):
+                continue
+            starts, slots = self._rows.take(routes.start[chosen]), self._slots[chosen]
+            for group in _by_pack(starts["pack"]):
+                self._stretch.read(starts.take(group), part, self._blocks, slots[group])
+            self.sums[chosen] = kernels.checksums(self._take(slots))
+            self._strike(chosen, routes.start[chosen], part, self.sums[chosen] != starts[column])
+
+    def cross(self, layer: Reversible) -> None:
+        routes = self._routes
+        for redo, step, column in ((True, layer.redo, "after"), (False, layer.undo, "before")):
+            chosen = np.flatnonzero(self.going & (routes.redo == redo) & (routes.first < routes.end))
+            crossed = spread(routes.first[chosen], routes.end[chosen])
+            owners = np.repeat(chosen, (routes.end - routes.first)[chosen])
+            coupled = has(self._rows, COUPLED)[crossed]
+            crossed, owners = crossed[coupled], owners[coupled]
+            # Packs are numbered in order of time.
+            for group in _by_pack(self._rows["pack"][crossed] * (1 if redo else -1)):
+                alive = group[self.going[owners[group]]]
+                if not len(alive):
+                    continue
+                rows, mine = self._rows.take(crossed[alive]), owners[alive]
+                order, slots = np.arange(len(alive)), self._slots[mine]
+                delta = np.empty((len(alive), self._blocks.shape[1]), np.uint8)
+                read = self._stretch.read(rows, COUPLED, delta, order)
+                blocks = np.ascontiguousarray(step(delta, self._take(slots)))
+                kernels.copy_rows(self._blocks, slots, blocks, order)
+                self.sums[mine] = kernels.checksums(blocks)
+                self._strike(mine, crossed[alive], COUPLED, ~read | (self.sums[mine] != rows[column]))
+
+    def _take(self, slots: Ints) -> Blocks:
+        wanted = np.zeros(len(self._blocks), bool)
+        wanted[slots] = True
+        return kernels.select(self._blocks, wanted)
+
+    def _strike(self, routes: Ints, rows: Ints, part: int, failed: Mask) -> None:
+        if failed.any():
+            self.going[routes[failed]] = False
+            drop(self._rows, part, rows[failed])
+
+
+def _by_pack(packs: Ints) -> Iterator[Ints]:
+    """The places of each distinct value, lowest value first, each in their original order."""
+    order = np.argsort(packs, kind="stable")
+    bounds = (np.flatnonzero(np.diff(packs[order])) + 1).tolist()
+    return (order[first:end] for first, end in pairwise([0, *bounds, len(packs)]) if end > first)

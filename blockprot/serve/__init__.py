@@ -1,0 +1,1 @@
+"""Serving volumes: NBD, iSCSI, mirrors, the schedule and the control socket."""

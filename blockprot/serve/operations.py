@@ -1,0 +1,114 @@
+"""What the commands do to a volume, whether or not it is being served."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from blockprot.errors import BusyError
+from blockprot.history.catalogue import Catalogue
+from blockprot.history.manifest import Point
+from blockprot.history.naming import time_of
+from blockprot.progress import Progress
+from blockprot.recovery.recoverer import Via
+from blockprot.recovery.repository import Past, Repository
+from blockprot.recovery.restore import Restored, UnrecoverableError
+from blockprot.recovery.timeline import RepositorySource
+from blockprot.serve.control import operation
+from blockprot.storage.locate import is_url, open_store
+from blockprot.storage.posix import POSIX
+from blockprot.volume.state import HISTORY, is_volume, load_state
+from blockprot.volume.status import Status
+from blockprot.volume.volume import Volume
+
+
+def volume_at(location: str) -> Path | None:
+    """The volume that a VOL|REPO argument names, if it names one."""
+    return Path(location) if not is_url(location) and is_volume(POSIX, Path(location)) else None
+
+
+def repository_at(location: str) -> Repository:
+    """The repository that a VOL|REPO argument names. This takes no lock, and needs no server."""
+    if path := volume_at(location):
+        state = load_state(POSIX, path)
+        catalogue = Catalogue(open_store(state.repository_of(path), POSIX), state.config)
+        return Repository(RepositorySource(catalogue), POSIX)
+    if not is_url(location) and Path(location, HISTORY).is_dir():
+        return Repository.open(Path(location, HISTORY))  # all that is left of a volume
+    return Repository.open(location)
+
+
+@operation(writes=True)
+def point(volume: Volume, name: str | None) -> Point:
+    return volume.point(name)
+
+
+@operation(writes=True)
+def backup(volume: Volume, name: str | None, progress: Progress) -> Point:
+    return volume.backup(name, progress=progress)
+
+
+@operation(writes=True)
+def resize(volume: Volume, size: int, name: str | None) -> Point:
+    return volume.resize(size, name)
+
+
+@operation(writes=False)
+def status(volume: Volume) -> Status:
+    return volume.status()
+
+
+@dataclass(frozen=True)
+class RestoreRequest:
+    at: str
+    to: Path
+    via: Via
+    salvage: bool
+    force: bool
+
+
+@dataclass(frozen=True)
+class RestoreOutcome:
+    result: Restored
+    refusal: str | None
+
+
+def restore(location: str, request: RestoreRequest, progress: Progress) -> RestoreOutcome:
+    path = volume_at(location)
+    if path is None:
+        return _restore(repository_at(location), request, progress)
+    try:
+        return restore_from_volume(path, request, progress)
+    except BusyError:
+        if request.via != "redo" or _within(request.to, path):
+            raise
+        return _restore(repository_at(location), request, progress)
+
+
+@operation(writes=False)
+def restore_from_volume(volume: Volume, request: RestoreRequest, progress: Progress) -> RestoreOutcome:
+    state = volume.ledger.state
+    unsealed = (state.runs or not state.clean) and (time_of(request.at) or 0) > state.published_us
+    if not (volume.read_only and state.continuous_s and unsealed):
+        return _restore(volume, request, progress)
+    volume.close()  # An instant after the last point can be read only once another is sealed.
+    with Volume.open(volume.path) as writable:
+        return _restore(writable, request, progress)
+
+
+def _restore(past: Past, request: RestoreRequest, progress: Progress) -> RestoreOutcome:
+    try:
+        result = past.restore(
+            request.at,
+            request.to,
+            via=request.via,
+            salvage=request.salvage,
+            force=request.force,
+            progress=progress,
+        )
+    except UnrecoverableError as error:
+        return RestoreOutcome(error.result, str(error))
+    return RestoreOutcome(result, None)
+
+
+def _within(target: Path, volume: Path) -> bool:
+    image = volume / load_state(POSIX, volume).image
+    return target.resolve().is_relative_to(volume.resolve()) or target.resolve() == image.resolve()

@@ -1,0 +1,172 @@
+"""The real file system."""
+
+import ctypes
+import errno
+import fcntl
+import os
+import stat
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from blockprot import kernels
+from blockprot.errors import InputError
+from blockprot.kernels import Bytes, Ints
+from blockprot.storage.disk import Disk, Mode, Space, SyncError, Unlock
+
+_FLAGS = {"read": os.O_RDONLY, "write": os.O_RDWR, "create": os.O_RDWR | os.O_CREAT | os.O_EXCL}
+_PUNCH_HOLE_AND_KEEP_SIZE = 0x03
+_ZEROS = bytes(1 << 20)
+
+_fallocate = getattr(ctypes.CDLL(None), "fallocate", None)
+
+
+class PosixFile:
+    def __init__(self, path: Path, mode: Mode) -> None:
+        self._path = str(path)
+        flags = _FLAGS[mode] | os.O_NONBLOCK  # or opening a pipe by mistake would hang
+        if mode == "write" and path.is_block_device():
+            flags |= os.O_EXCL  # refuses a device that is mounted
+        self._fd = os.open(path, flags, 0o600)
+        kind = os.fstat(self._fd).st_mode
+        self.is_device = stat.S_ISBLK(kind)
+        if not (self.is_device or stat.S_ISREG(kind)):
+            self.close()
+            raise InputError(f"{path} is neither a regular file nor a block device.")
+
+    def size(self) -> int:
+        return os.lseek(self._fd, 0, os.SEEK_END)
+
+    def modified(self) -> int:
+        return 0 if self.is_device else os.fstat(self._fd).st_ctime_ns
+
+    def data_extents(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        while start < end:
+            try:
+                start = os.lseek(self._fd, start, os.SEEK_DATA)
+                hole = os.lseek(self._fd, start, os.SEEK_HOLE) if start < end else end
+            except OSError as error:
+                if error.errno == errno.ENXIO:
+                    return
+                hole = end  # a device, or a file system that cannot tell
+            if start < min(hole, end):
+                yield start, min(hole, end)
+            start = hole
+
+    def read(self, offset: int, length: int) -> bytes:
+        data = os.pread(self._fd, length, offset)
+        while len(data) < length and (more := os.pread(self._fd, length - len(data), offset + len(data))):
+            data += more
+        return data
+
+    def read_rows(self, offsets: Ints, out: NDArray[Any]) -> None:
+        kernels.read_rows(self._fd, offsets, out)
+
+    def write(self, offset: int, *pieces: Bytes) -> None:
+        try:
+            done = os.pwritev(self._fd, pieces, offset)
+            if done < sum(map(len, pieces)):
+                self.write(offset + done, b"".join(pieces)[done:])
+        except OSError as error:
+            error.filename = self._path
+            raise
+
+    def write_rows(self, offsets: Ints, rows: NDArray[Any]) -> None:
+        try:
+            kernels.write_rows(self._fd, offsets, rows)
+        except OSError as error:
+            error.filename = self._path
+            raise
+
+    def zero(self, offset: int, length: int) -> None:
+        span = ctypes.c_int64(offset), ctypes.c_int64(length)
+        if _fallocate and _fallocate(self._fd, _PUNCH_HOLE_AND_KEEP_SIZE, *span) == 0:
+            return
+        for start, end in self.data_extents(offset, min(offset + length, self.size())):
+            for at in range(start, end, len(_ZEROS)):
+                self.write(at, _ZEROS[: end - at])
+
+    def can_hold(self, size: int) -> bool:
+        try:
+            os.lseek(self._fd, size, os.SEEK_SET)
+        except (OSError, OverflowError):
+            return False
+        return True
+
+    def truncate(self, size: int) -> None:
+        if not self.can_hold(size):
+            raise InputError(f"{self._path}: its file system cannot hold a file of {size:,} bytes.")
+        os.ftruncate(self._fd, size)
+
+    def start_sync(self) -> None:
+        os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
+
+    def sync(self) -> None:
+        try:
+            os.fdatasync(self._fd)
+        except OSError as error:
+            raise SyncError(error.errno, error.strerror, self._path) from error
+
+    def close(self) -> None:
+        fd, self._fd = self._fd, -1
+        if fd >= 0:
+            os.close(fd)
+
+
+class PosixDisk:
+    def open(self, path: Path, mode: Mode = "read") -> PosixFile:
+        return PosixFile(path, mode)
+
+    def exists(self, path: Path) -> bool:
+        return path.exists()
+
+    def names(self, directory: Path) -> list[str]:
+        return os.listdir(directory)
+
+    def make_directory(self, path: Path) -> None:
+        path.mkdir()
+
+    def remove_directory(self, path: Path) -> None:
+        path.rmdir()
+
+    def rename(self, source: Path, target: Path) -> None:
+        source.replace(target)
+
+    def link(self, source: Path, target: Path) -> bool:
+        try:
+            os.link(source, target)
+        except OSError as error:
+            if error.errno in (errno.EXDEV, errno.EPERM, errno.EMLINK, errno.EOPNOTSUPP, errno.ENOSYS):
+                return False
+            raise
+        return True
+
+    def remove(self, path: Path) -> None:
+        path.unlink(missing_ok=True)
+
+    def sync_directory(self, path: Path) -> None:
+        fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(fd)
+        except OSError as error:
+            raise SyncError(error.errno, error.strerror, str(path)) from error
+        finally:
+            os.close(fd)
+
+    def lock(self, path: Path, *, shared: bool = False) -> Unlock:
+        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        try:
+            fcntl.flock(fd, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+        except OSError:
+            os.close(fd)
+            raise
+        return lambda: os.close(fd)
+
+    def space(self, path: Path) -> Space:
+        status = os.statvfs(path)
+        return Space(status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize)
+
+
+POSIX: Disk = PosixDisk()

@@ -1,0 +1,1 @@
+"""The live disk: image, journal, LBA map and destage."""

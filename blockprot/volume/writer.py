@@ -1,0 +1,164 @@
+"""The client's side of the write path, and the two workers behind it."""
+
+import errno
+import os
+import threading
+import time
+from collections.abc import Callable
+
+from blockprot import kernels
+from blockprot.errors import StoppedError
+from blockprot.kernels import Blocks, Lbas, Sums
+from blockprot.storage.disk import is_disk_full
+from blockprot.volume.backlog import Backlog
+from blockprot.volume.destage import Destage
+from blockprot.volume.ledger import Ledger
+from blockprot.volume.publish import Publisher
+from blockprot.volume.state import Mark
+from blockprot.volume.worker import Worker
+
+Watcher = Callable[[Lbas, Sums, Blocks], None]
+"""Told of each write, in order, once it is in the journal. The arrays are valid only during the call."""
+
+_SLOW_FROM = 0.5
+"""Above this fill, writers are slowed more and more, so that they never meet a full journal head on."""
+
+_OLDEST_BATCH_SECONDS = 30.0
+
+
+class Writer:
+    def __init__(
+        self, ledger: Ledger, backlog: Backlog, destage: Destage, clock: Callable[[], float]
+    ) -> None:
+        self._ledger = ledger
+        self._health = ledger.health
+        self._backlog = backlog
+        self._journal = backlog.journal
+        self._clock = clock
+        self._publisher = Publisher(ledger)
+        self.recent_points = self._publisher.recent
+        self.destage = destage
+        self.destaging = Worker("destage", self._destage_step, ledger.health)
+        self.publishing = Worker("upload of points", self._publisher.step, ledger.health)
+        self.lock = threading.RLock()
+        """Held by whoever calls ``write``, ``mark`` or ``drain``."""
+        self.watchers: list[Watcher] = []
+        self.next_point = ledger.state.next_point
+        open_runs = (run for run in ledger.state.runs if run.point == self.next_point)
+        self.unsealed = backlog.head is not None or any(run.delta for run in open_runs)
+        """Whether anything was written since the last point."""
+        self._time_us = max((batch.writes[-1][0] for batch in backlog.batches if batch.writes), default=0)
+        self._owed_seconds = 0.0
+        self._free_when_refused: int | None = None
+
+    def write(self, lbas: Lbas, blocks: Blocks, client_bytes: int) -> None:
+        self._admit()
+        sums = kernels.checksums(blocks)
+        self._time_us = max(self._time_us, round(self._clock() * 1e6))
+        self._backlog.current.bytes_written += client_bytes
+        most = self._journal.record_blocks
+        for at in range(0, len(lbas), most):
+            record = (
+                (lbas, sums, blocks)
+                if len(lbas) <= most
+                else [a[at : at + most] for a in (lbas, sums, blocks)]
+            )
+            self._append(*record)
+
+    def flush(self) -> None:
+        self._health.check()
+        try:
+            self._journal.sync()
+        except BaseException as error:
+            self._health.judge(error)
+            raise
+
+    def mark(self, name: str | None, size: int) -> int:
+        """Ends the interval here, and returns the number that the point will have."""
+        self._admit()
+        mark = Mark(self.next_point, name, max(self._time_us, round(self._clock() * 1e6)), size)
+        self._backlog.close_batch(mark)
+        self.next_point, self.unsealed, self._time_us = mark.id + 1, False, 0
+        self.destaging.wake()
+        return mark.id
+
+    def drain(self) -> None:
+        """Empties the journal into the image."""
+        self._backlog.close_batch()
+        self.destaging.wait_until(lambda: len(self._backlog.batches) == 1 and not self._ledger.state.applying)
+
+    def _append(self, lbas: Lbas, sums: Sums, blocks: Blocks) -> None:
+        stored = blocks if sums.all() else kernels.select(blocks, sums != 0)
+        start, fill = self._place(len(lbas), len(stored))
+        if fill > 1:
+            self._backlog.close_batch()
+            self.destaging.wait_until(lambda: self._place(len(lbas), len(stored))[1] <= 1)
+            start, fill = self._place(len(lbas), len(stored))
+        try:
+            record = self._journal.append(start, self._time_us, lbas, sums, stored)
+            self._backlog.note(record, self._ledger.state.continuous_s is not None)
+        except BaseException as error:
+            self._health.judge(error)
+            raise
+        self.unsealed = True
+        for watcher in self.watchers:
+            watcher(lbas, sums, blocks)
+        if self._backlog.batch_is_full:
+            self._backlog.close_batch()
+            self.destaging.wake()
+        if fill > _SLOW_FROM and self.destaging.background:
+            self._slow_down(record.end.position - start, fill)
+
+    def _place(self, named: int, stored: int) -> tuple[int, float]:
+        # An empty journal starts again from the top, which keeps a quiet volume's small and in cache.
+        start, end = self._journal.place(named, stored, rewind=self._backlog.head is None)
+        return start, self._backlog.fill(end)
+
+    def _slow_down(self, length: int, fill: float) -> None:
+        share = 2 * (fill - _SLOW_FROM) / (1 - _SLOW_FROM)
+        self._owed_seconds += length * self.destage.seconds_per_byte * share
+        if self._owed_seconds > 0.001:
+            time.sleep(min(self._owed_seconds, 0.1))
+            self._owed_seconds = 0.0
+
+    def _admit(self) -> None:
+        if self._health.failure or self.destaging.stall or self.publishing.stall or not self._ledger.claimed:
+            self._health.check()
+            for worker in (self.destaging, self.publishing):
+                self._refuse_while_full(worker)
+            self._ledger.claim()
+
+    def _refuse_while_full(self, worker: Worker) -> None:
+        """History is never given up for room. Once some appears, the worker is tried again at once."""
+        stall = worker.stall
+        if stall is None or not is_disk_full(stall):
+            return
+        spaces = self._ledger.staging.store.space(), self._ledger.catalogue.store.space()
+        free = sum(space.free for space in spaces if space)
+        earlier, self._free_when_refused = self._free_when_refused, free
+        if worker.background and earlier is not None and free <= earlier:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), getattr(stall, "filename", None))
+        worker.wait_until(lambda: not (worker.stall and is_disk_full(worker.stall)))
+        self._free_when_refused = None
+
+    def _destage_step(self) -> bool:
+        batch = self._backlog.current
+        old = (
+            batch.entries
+            and self.destaging.background
+            and time.monotonic() - batch.began > _OLDEST_BATCH_SECONDS
+        )
+        # A writer may hold the lock while it waits for this very thread.
+        if old and self.lock.acquire(blocking=False):
+            self._backlog.close_batch()
+            self.lock.release()
+        worked = self.destage.step()
+        if worked and not self.publishing.stall:
+            self.publishing.wake()
+        return worked
+
+    def stop(self) -> None:
+        self.destaging.stop()
+        self.publishing.stop()
+        with self._health.changed:
+            self._health.failure = self._health.failure or StoppedError("it is closed")
