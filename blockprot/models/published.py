@@ -18,6 +18,10 @@ class Figure:
     reason: str = ""
     """Why the two differ, where they do."""
 
+    @property
+    def differs(self) -> bool:
+        return self.published is not None and not self.agrees
+
 
 @dataclass(frozen=True)
 class Paper:

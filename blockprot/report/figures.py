@@ -18,7 +18,7 @@ def figures_page(papers: Sequence[Paper], only_differences: bool) -> Page:
 
 
 def _section(paper: Paper, only_differences: bool) -> Section:
-    shown = [figure for figure in paper.figures if not (only_differences and figure.agrees)]
+    shown = [figure for figure in paper.figures if figure.differs or not only_differences]
     reasons = list(dict.fromkeys(figure.reason for figure in shown if figure.reason))
     rows = [
         (f.id, f.what, _value(f.published), _value(f.computed), f.unit, _status(f, reasons)) for f in shown
@@ -36,5 +36,5 @@ def _value(value: float | str | None) -> str:
 def _status(figure: Figure, reasons: Sequence[str]) -> Cell:
     mark = f" [{reasons.index(figure.reason) + 1}]" if figure.reason else ""
     if figure.published is None:
-        return Cell(f"not published{mark}")
+        return Cell(f"nothing to compare{mark}")
     return Cell(f"agrees{mark}") if figure.agrees else Cell(f"differs{mark}", "warn")

@@ -39,3 +39,9 @@ def test_the_streamed_rule_matches_its_derived_value(cli, id):
     assert failures[scope]["recovery_time_s"] / hours == pytest.approx(
         float(DERIVED[id]["streamed"]), rel=1e-6
     )
+
+
+def test_the_command_gives_a_reason_for_every_difference_in_every_paper(cli):
+    listed = cli("figures", "--differences", "--json").json["figures"]
+    assert {"km", "cl", "fast"} <= {figure["id"].partition(".")[0] for figure in listed}
+    assert all(figure["reason"] and figure["published"] is not None for figure in listed)

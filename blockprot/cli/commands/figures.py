@@ -9,7 +9,7 @@ from blockprot.cli.options import force_option, html_option, json_option
 from blockprot.cli.output import check_writable
 
 # Each of these modules has a function ``papers()``, which gives a list of ``models.published.Paper``.
-_SOURCES = ("blockprot.models.figures",)
+_SOURCES = ("blockprot.models.figures", "blockprot.design.figures")
 
 
 @command(Section.PLAN, example="blockprot figures --differences")
@@ -27,6 +27,6 @@ def figures(differences: bool, html: Path | None, force: bool, as_json: bool) ->
         {"paper": paper.citation, **vars(figure)}
         for paper in papers
         for figure in paper.figures
-        if not (differences and figure.agrees)
+        if figure.differs or not differences
     ]
     deliver(figures_page(papers, differences), {"figures": listed}, as_json, html, force)
