@@ -1,7 +1,7 @@
 """Reads and solves a design problem of either kind."""
 
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
 from blockprot.design.application import Overrides, WorkloadLoader
 from blockprot.design.plan import Plan
@@ -23,6 +23,12 @@ Problem = SingleProblem | SharedProblem
 
 DEFAULT_BUDGET = Budget(seconds=40.0)
 _AS_WRITTEN = Overrides()
+
+
+class Job(NamedTuple):
+    problem: Problem
+    solver: str
+    budget: Budget
 
 
 def _no_loader(name: str, volume: str | None) -> Workload:
@@ -53,10 +59,10 @@ def solve(
     return solve_single(problem)
 
 
-def attempt(problem: Problem, solver: str, budget: Budget) -> Plan | InfeasibleError:
+def attempt(job: Job) -> Plan | InfeasibleError:
     """Returns the error rather than raising it, since it is one result among many."""
     try:
-        return solve(problem, solver, budget)
+        return solve(*job)
     except InfeasibleError as error:
         return error
 
@@ -72,8 +78,8 @@ def best_of(
     """Independent searches from consecutive seeds, each with the whole budget."""
     if runs == 1 and scheduler is None:
         return solve(problem, solver, budget, progress)
-    budgets = [replace(budget, seed=budget.seed + run) for run in range(runs)]
-    results = parallel_map(partial(attempt, problem, solver), budgets, scheduler, progress, "Searching")
+    jobs = [Job(problem, solver, replace(budget, seed=budget.seed + run)) for run in range(runs)]
+    results = parallel_map(attempt, jobs, scheduler, progress, "Searching")
     plans = [result for result in results if isinstance(result, Plan)]
     if not plans:
         raise next(result for result in results if isinstance(result, InfeasibleError))

@@ -9,7 +9,7 @@ from typing import Any
 from blockprot.design.application import Application
 from blockprot.design.catalogue import positive_count, window, yearly
 from blockprot.design.plan import Plan
-from blockprot.design.problems import Problem, attempt
+from blockprot.design.problems import Job, Problem, attempt
 from blockprot.design.shared.budget import Budget
 from blockprot.design.shared.problem import Model, SharedProblem
 from blockprot.design.shared.read import MOST_APPLICATIONS
@@ -18,8 +18,6 @@ from blockprot.errors import InfeasibleError, InputError
 from blockprot.models import quantities as q
 from blockprot.parallel import parallel_map
 from blockprot.progress import Progress, silent
-
-Job = tuple[Problem, str, Budget]
 
 
 @dataclass(frozen=True)
@@ -76,18 +74,17 @@ def run_sweep(
         raise InputError(
             "The catalogue can grow only with bandwidth, capacity or applications on shared sites."
         )
-    budgets = {
-        "time": lambda value: replace(budget, seconds=value, evaluations=math.inf),
-        "evaluations": lambda value: replace(budget, seconds=math.inf, evaluations=value),
-    }
-    jobs: list[Job] = []
+    jobs = []
     for value in values:
-        changed = problem if parameter in budgets else vary(problem, parameter, value, grow)
-        jobs += [
-            (changed, solver, budgets[parameter](value) if parameter in budgets else budget)
-            for solver in solvers
-        ]
-    results = iter(parallel_map(_run, jobs, scheduler, progress, f"Varying {parameter}"))
+        changed, allowed = problem, budget
+        if parameter == "time":
+            allowed = Budget(seconds=value, seed=budget.seed)
+        elif parameter == "evaluations":
+            allowed = Budget(evaluations=value, seed=budget.seed)
+        else:
+            changed = vary(problem, parameter, value, grow)
+        jobs += [Job(changed, solver, allowed) for solver in solvers]
+    results = iter(parallel_map(attempt, jobs, scheduler, progress, f"Varying {parameter}"))
     return Sweep(parameter, [_point(value, solver, next(results)) for value in values for solver in solvers])
 
 
@@ -104,10 +101,6 @@ def vary(problem: Problem, parameter: str, value: float, grow: bool = False) -> 
         scaled = tuple(_SCALERS[parameter](application, value) for application in problem.applications)
         factor, changed = value, replace(problem, applications=scaled)
     return _grown(changed, math.ceil(factor)) if grow else changed
-
-
-def _run(job: Job) -> Plan | InfeasibleError:
-    return attempt(*job)
 
 
 def _point(value: float, solver: str, result: Plan | InfeasibleError) -> Point:

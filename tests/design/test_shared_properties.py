@@ -8,7 +8,7 @@ from collections import Counter
 import pytest
 
 from blockprot.design.application import Application
-from blockprot.design.problems import attempt
+from blockprot.design.problems import Job, attempt
 from blockprot.design.shared.budget import Budget
 from blockprot.design.shared.configure import Design, configure
 from blockprot.design.shared.problem import (
@@ -201,7 +201,7 @@ def recost(problem, plan):
 @pytest.mark.parametrize("seed", SEEDS)
 def test_the_solver_agrees_with_exhaustive_search_and_its_bound_holds(seed):
     problem = random_problem(seed)
-    optimum, plan = exhaustive_optimum(problem), attempt(problem, "best", Budget(evaluations=100_000))
+    optimum, plan = exhaustive_optimum(problem), attempt(Job(problem, "best", Budget(evaluations=100_000)))
     if optimum is None:
         assert isinstance(plan, InfeasibleError)
         assert "needed" in str(plan) or "allowed" in str(plan)
@@ -216,7 +216,7 @@ def test_the_solver_agrees_with_exhaustive_search_and_its_bound_holds(seed):
 @pytest.mark.parametrize("solver", ["milp", "search", "human", "random", "genetic"])
 def test_every_solvers_designs_respect_every_limit(solver):
     problems = [random_problem(seed) for seed in range(100, 106)]
-    results = [(problem, attempt(problem, solver, Budget(evaluations=40))) for problem in problems]
+    results = [(problem, attempt(Job(problem, solver, Budget(evaluations=40)))) for problem in problems]
     solved = [(problem, plan) for problem, plan in results if not isinstance(plan, InfeasibleError)]
     assert len(solved) >= 3
     for problem, plan in solved:

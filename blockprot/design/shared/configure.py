@@ -1,6 +1,8 @@
 """The configuration solver: the hardware to buy for a placement, and what the design then costs."""
 
+import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from blockprot.design.shared.problem import Model
@@ -73,12 +75,14 @@ class _Shop:
         for failure in failures:
             for slot in failure.slots:
                 self.affected.setdefault(slot, []).append(failure)
+        paths = {source.path for failure in failures for _, found in failure.victims for source in found}
+        self._pairs = sorted({pair for path in paths for pair in itertools.combinations(sorted(path), 2)})
         self._penalties: dict[tuple[object, ...], float] = {}
 
     def improve(self, least: Purchase) -> tuple[float, Purchase]:
         purchase = self._step(least, least, +1)
         if self.space.has_limits:
-            # One more unit gains nothing when two devices tie as the bottleneck, so come down from the top.
+            # Going up can stall short of a limit that the hardware could meet, so come down from the top.
             if self.breach(purchase):
                 purchase = least | {slot: _saturated(*least[slot]) for slot in self.affected}
             purchase = self._step(purchase, least, -1)
@@ -107,25 +111,37 @@ class _Shop:
         return None
 
     def _step(self, start: Purchase, least: Purchase, step: int) -> Purchase:
-        """Keeps adding, or removing, the one unit that saves most."""
-        purchase, supply = dict(start), supply_of(self.space, start)
+        """Keeps adding, or removing, the one unit that saves most.
+
+        Where two devices tie as a bottleneck neither unit saves alone, so pairs are tried last.
+        """
+        purchase = dict(start)
         while True:
-            best_saving, best = _WORTHWHILE, None
-            now = {failure: self._penalty([failure], supply) for failure in self.failures}
-            for slot, failures in self.affected.items():
-                (model, units), rate = purchase[slot], supply[slot]
-                if units + step < least[slot][1] or (step > 0 and rate >= model.top_rate):
-                    continue
-                before = sum([now[failure] for failure in failures])
-                supply[slot] = model.rate(units + step)
-                saving = before - self._penalty(failures, supply) - step * model.unit_price
-                supply[slot] = rate
-                if saving > best_saving:
-                    best_saving, best = saving, slot
-            if best is None:
+            if step > 0:
+                movable = [s for s in self.affected if _saturated(*purchase[s]) != purchase[s]]
+            else:
+                movable = [s for s in self.affected if purchase[s] != least[s]]
+            pairs = (pair for pair in self._pairs if pair[0] in movable and pair[1] in movable)
+            move = self._best(purchase, zip(movable), step) or self._best(purchase, pairs, step)
+            if not move:
                 return purchase
-            model, units = purchase[best]
-            purchase[best], supply[best] = (model, units + step), model.rate(units + step)
+            purchase |= {slot: (purchase[slot][0], purchase[slot][1] + step) for slot in move}
+
+    def _best(self, purchase: Purchase, moves: Iterable[tuple[int, ...]], step: int) -> tuple[int, ...]:
+        supply = supply_of(self.space, purchase)
+        now = {failure: self._penalty([failure], supply) for failure in self.failures}
+        best_saving, best = _WORTHWHILE, tuple[int, ...]()
+        for move in moves:
+            changed, saving = supply.copy(), 0.0
+            for slot in move:
+                model, units = purchase[slot]
+                changed[slot] = model.rate(units + step)
+                saving -= step * model.unit_price
+            failures = list(dict.fromkeys([failure for slot in move for failure in self.affected[slot]]))
+            saving += sum([now[failure] for failure in failures]) - self._penalty(failures, changed)
+            if saving > best_saving:
+                best_saving, best = saving, move
+        return best
 
     def _penalty(self, failures: list[Failure], supply: list[float]) -> float:
         total = 0.0

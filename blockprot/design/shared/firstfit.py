@@ -7,8 +7,10 @@ from blockprot.design.shared.protection import Load
 from blockprot.design.shared.space import Choice, Placement, Space, with_choice
 from blockprot.design.shared.usage import Usage
 
-STYLES = ("cheapest", "spread", "frugal")
-"""Each packs tight problems better than the one before, and costs more."""
+THRIFTY = ("likeliest", "cheapest")
+"""Take the cheapest place, for the protection that is best on average or for the one that adds least."""
+CAUTIOUS = ("spread", "frugal")
+"""For tight problems: take the emptiest place, for the likeliest protection or for the lightest."""
 
 
 def first_fit(bounds: Bounds, start: Placement, style: str) -> Placement:
@@ -37,7 +39,7 @@ def _choose(bounds: Bounds, usage: Usage, application: int, style: str) -> Choic
     for protection in order:
         if penalties[protection] >= best_cost:
             continue
-        score, choice = _Placer(usage, by_price=style == "cheapest").best(application, protection)
+        score, choice = _Placer(usage, by_price=style in THRIFTY).best(application, protection)
         if choice and style != "cheapest":
             return choice
         if penalties[protection] + score < best_cost:

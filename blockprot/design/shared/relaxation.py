@@ -56,11 +56,14 @@ class _Level(NamedTuple):
     rate: float
 
 
-def count_options(bounds: Bounds, ceiling: float) -> int:
-    space = bounds.space
-    return sum(
-        space.count_choices(kind[0], p) for kind in space.kinds for p in bounds.viable(kind[0], ceiling)
-    )
+def count_options(bounds: Bounds, form: Form, ceiling: float) -> int:
+    firsts = [members[0] for members in bounds.space.kinds]
+    return sum(bounds.space.count_choices(a, p) for a in firsts for p in _offered(bounds, form, a, ceiling))
+
+
+def _offered(bounds: Bounds, form: Form, application: int, ceiling: float) -> list[int]:
+    viable = bounds.viable(application, ceiling)
+    return [min(viable, key=bounds.least_costs[application].__getitem__)] if form is Form.NARROW else viable
 
 
 class Relaxation:
@@ -114,10 +117,7 @@ class Relaxation:
             unavoidable = min(bounds.least_penalties[first])
             self._offset += count * unavoidable
             variables = []
-            offered = bounds.viable(first, self._ceiling)
-            if self._form is Form.NARROW:
-                offered = [min(offered, key=bounds.least_costs[first].__getitem__)]
-            for protection in offered:
+            for protection in _offered(bounds, self._form, first, self._ceiling):
                 for choice in space.choices(first, protection):
                     ideal = bounds.ideal(first, choice)
                     if ideal.least_rate < math.inf:

@@ -11,7 +11,7 @@ from blockprot.design.shared import baselines, blocked, polish
 from blockprot.design.shared.bound import Bounds
 from blockprot.design.shared.budget import Budget, Judge, Spent
 from blockprot.design.shared.describe import describe
-from blockprot.design.shared.firstfit import STYLES, first_fit
+from blockprot.design.shared.firstfit import CAUTIOUS, THRIFTY, first_fit
 from blockprot.design.shared.problem import SharedProblem
 from blockprot.design.shared.relaxation import MOST_OPTIONS, Form, Relaxation, count_options
 from blockprot.design.shared.search import Search
@@ -89,29 +89,35 @@ def _best(run: _Run) -> None:
 def _integer_program(run: _Run, share: float = 1.0) -> None:
     judge, bounds = run.judge, run.bounds
     _finish(run, judge.space.empty)
-    if (options := count_options(bounds, run.ceiling)) > MOST_OPTIONS:
+    for form, part in ((Form.NARROW, 0.2), (Form.SKETCH, 0.35), (Form.FULL, share)):
+        options = count_options(bounds, form, run.ceiling)
+        if options <= MOST_OPTIONS and judge.seconds_left > 0 and not run.proved:
+            _relax(run, form, part)
+    if run.proved or run.lower_bound > bounds.total:
+        return
+    if options > MOST_OPTIONS:
         run.notes.append(
             f"With {options:,} ways to place its kinds of application, this problem is too large for the "
             f"integer program, which takes {MOST_OPTIONS:,}. {_SIMPLE_BOUND}."
         )
-        return
-    for form, part in ((Form.NARROW, 0.2), (Form.SKETCH, 0.35), (Form.FULL, share)):
-        if run.proved or judge.seconds_left <= 0:
-            break
-        relaxation = Relaxation(bounds, form, run.ceiling)
-        if form is Form.NARROW and judge.best:
-            relaxation.keep_to(len(Usage(judge.space, judge.best.placement).open_sites()))
-        placement, bound = relaxation.solve(
-            replace(judge.budget, seconds=part * judge.seconds_left), judge.tick
-        )
-        if bound == math.inf and judge.best is None:
-            raise blocked.proved_infeasible(judge, bounds)
-        if placement:
-            judge.consider(placement)
-        if bound < math.inf:
-            run.lower_bound = max(run.lower_bound, bound)
-        if form is Form.FULL and placement and _rebuilds(judge.space, placement):
-            run.contention_matters = True
+    else:
+        run.notes.append(f"The integer program proved nothing more within the budget. {_SIMPLE_BOUND}.")
+
+
+def _relax(run: _Run, form: Form, share: float) -> None:
+    judge = run.judge
+    relaxation = Relaxation(run.bounds, form, run.ceiling)
+    if form is Form.NARROW and judge.best:
+        relaxation.keep_to(len(Usage(judge.space, judge.best.placement).open_sites()))
+    placement, bound = relaxation.solve(replace(judge.budget, seconds=share * judge.seconds_left), judge.tick)
+    if bound == math.inf and judge.best is None:
+        raise blocked.proved_infeasible(judge, run.bounds)
+    if placement:
+        judge.consider(placement)
+    if bound < math.inf:
+        run.lower_bound = max(run.lower_bound, bound)
+    if form is Form.FULL and placement and _rebuilds(judge.space, placement):
+        run.contention_matters = True
 
 
 def _exhaustive(run: _Run) -> None:
@@ -134,10 +140,9 @@ def _search(run: _Run) -> None:
 
 
 def _finish(run: _Run, start: Placement) -> None:
-    for style in STYLES:
-        placement = first_fit(run.bounds, start, style)
-        if run.judge.consider(placement) < math.inf:
-            return
+    for style in (*THRIFTY, *CAUTIOUS):
+        if run.judge.best is None or (style in THRIFTY and run.judge.seconds_left > 0):
+            run.judge.consider(first_fit(run.bounds, start, style))
 
 
 def _cost_pinned(run: _Run) -> None:
