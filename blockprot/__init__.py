@@ -14,6 +14,7 @@ from blockprot.errors import (
 
 if TYPE_CHECKING:
     from blockprot.history.extents import Extents
+    from blockprot.history.keys import Secret
     from blockprot.history.manifest import Point
     from blockprot.recovery.repository import Repository
     from blockprot.recovery.restore import Restored, UnrecoverableError
@@ -30,6 +31,7 @@ __all__ = [
     "Point",
     "Repository",
     "Restored",
+    "Secret",
     "Status",
     "StoppedError",
     "UnreachableError",
@@ -44,6 +46,7 @@ _HOMES = {
     "Point": "history.manifest",
     "Repository": "recovery.repository",
     "Restored": "recovery.restore",
+    "Secret": "history.keys",
     "Status": "volume.status",
     "UnrecoverableError": "recovery.restore",
     "View": "recovery.view",

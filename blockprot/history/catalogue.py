@@ -16,7 +16,7 @@ import msgspec
 from msgspec.structs import replace
 
 from blockprot.errors import BusyError, DamageError, InputError, UnreachableError
-from blockprot.history.envelope import Checksummed, Envelope
+from blockprot.history.keys import Secret, envelope_for, new_encryption
 from blockprot.history.manifest import Config, Manifest
 from blockprot.history.shelf import Shelf
 from blockprot.layers import load_layer
@@ -36,17 +36,12 @@ def manifest_name(point: int, revision: int) -> str:
     return f"{point:010}-{revision}"
 
 
-def new_config(mode: str, block_size: int) -> Config:
+def new_config(mode: str, block_size: int, secret: Secret | None = None) -> Config:
     load_layer(mode)
     if block_size not in [512 << shift for shift in range(8)]:
         raise InputError(f"The block size must be a power of two from 512 to 64K, and {block_size:,} is not.")
-    return Config(secrets.token_hex(16), mode, block_size)
-
-
-def envelope_for(config: Config) -> Envelope:
-    if config.encryption is not None:
-        raise InputError("This repository is encrypted in a way that this blockprot does not know.")
-    return Checksummed()
+    identity = secrets.token_hex(16)
+    return Config(identity, mode, block_size, new_encryption(identity, secret) if secret else None)
 
 
 def read_config(store: Store, name: str) -> Config:
@@ -60,11 +55,11 @@ def is_repository(store: Store) -> bool:
 class Catalogue:
     """Safe to share between threads. Whoever changes it must hold its store's lock."""
 
-    def __init__(self, store: Store, config: Config) -> None:
+    def __init__(self, store: Store, config: Config, secret: Secret | None = None) -> None:
         self.store = store
         self.config = config
         self.layer = load_layer(config.mode)
-        self.shelf = Shelf(store, envelope_for(config), config.block_size)
+        self.shelf = Shelf(store, envelope_for(config, secret), config.block_size)
         self._chain: tuple[Manifest, ...] | None = None
         self._appended: int | None = None
         # Readers take only the last of these, so a slow upload never holds them up.
@@ -73,9 +68,9 @@ class Catalogue:
         self._listing = threading.RLock()
 
     @classmethod
-    def open(cls, store: Store) -> Self:
+    def open(cls, store: Store, secret: Secret | None = None) -> Self:
         try:
-            return cls(store, either_copy(CONFIG, lambda name: read_config(store, name)))
+            return cls(store, either_copy(CONFIG, lambda name: read_config(store, name)), secret)
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{store.location} is neither a blockprot volume nor a repository.") from None
 

@@ -7,6 +7,7 @@ from typing import Self
 from blockprot.errors import DamageError, InputError
 from blockprot.history.catalogue import Catalogue
 from blockprot.history.extents import Extents
+from blockprot.history.keys import Secret
 from blockprot.history.manifest import Manifest, Point
 from blockprot.history.naming import When, resolve, time_of
 from blockprot.progress import Progress, silent
@@ -90,9 +91,9 @@ class Repository(Past):
     """History with no volume. Reading it takes no lock, so a volume may be adding to it meanwhile."""
 
     @classmethod
-    def open(cls, location: Location, *, disk: Disk = POSIX) -> Self:
+    def open(cls, location: Location, *, secret: Secret | None = None, disk: Disk = POSIX) -> Self:
         """Opens a directory or an ``s3://`` URL."""
-        return cls(RepositorySource(Catalogue.open(open_store(os.fspath(location), disk))), disk)
+        return cls(RepositorySource(Catalogue.open(open_store(os.fspath(location), disk), secret)), disk)
 
     def refresh(self) -> None:
         """Takes in the points sealed or pruned since it was opened."""

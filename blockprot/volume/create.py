@@ -12,6 +12,7 @@ from blockprot import kernels
 from blockprot.errors import BlockprotError, BusyError, InputError
 from blockprot.history.catalogue import Catalogue, is_repository
 from blockprot.history.digest import EMPTY, advance
+from blockprot.history.keys import Secret
 from blockprot.history.manifest import Config, Manifest
 from blockprot.history.pack_writer import PackWriter
 from blockprot.kernels import Blocks, Lbas
@@ -65,12 +66,13 @@ def create(
     state: State,
     content: Iterable[tuple[Lbas, Blocks]],
     *,
+    secret: Secret | None,
     time_us: int,
     backup: bool,
     force: bool,
 ) -> None:
     """Makes a volume that holds ``content``, with a new repository that holds point 0."""
-    catalogue = Catalogue(open_store(state.repository_of(path), disk), state.config)
+    catalogue = Catalogue(open_store(state.repository_of(path), disk), state.config, secret)
     store = catalogue.store
     if not store.remote and path.resolve().is_relative_to(Path(store.location).resolve()):
         raise InputError(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from blockprot.errors import BusyError, DamageError
 from blockprot.history.catalogue import Catalogue
+from blockprot.history.keys import Secret
 from blockprot.storage.disk import Disk, Mode
 from blockprot.storage.locate import open_store
 from blockprot.volume.backlog import Backlog, Newest
@@ -32,9 +33,11 @@ def lock_volume(disk: Disk, path: Path, stack: ExitStack, *, shared: bool = Fals
     return load_state(disk, path)
 
 
-def open_parts(disk: Disk, path: Path, state: State, mode: Mode, stack: ExitStack) -> Opened:
+def open_parts(
+    disk: Disk, path: Path, state: State, mode: Mode, stack: ExitStack, secret: Secret | None = None
+) -> Opened:
     """The caller holds the volume's lock."""
-    catalogue = Catalogue(open_store(state.repository_of(path), disk), state.config)
+    catalogue = Catalogue(open_store(state.repository_of(path), disk), state.config, secret)
     ledger = Ledger(disk, path, state, catalogue)
     damage: list[DamageError] = []
     backlog = applying = None

@@ -11,6 +11,7 @@ from typing import Self
 from blockprot.errors import BlockprotError, DamageError, InputError, UnreachableError
 from blockprot.history.catalogue import new_config
 from blockprot.history.extents import END, Extents
+from blockprot.history.keys import Secret
 from blockprot.history.manifest import Point
 from blockprot.history.naming import When, check_name, resolve, time_of
 from blockprot.history.records import chunk_blocks
@@ -58,6 +59,7 @@ class Volume(LiveDisk, Past):
         repository: Location | None = None,
         block_size: int = 4096,
         journal_size: int | None = None,
+        secret: Secret | None = None,
         backup: bool = True,
         raw: bool = False,
         force: bool = False,
@@ -69,6 +71,7 @@ class Volume(LiveDisk, Past):
         """Makes a volume of zeros, or a copy of ``source``, or one that protects ``adopt`` in place.
 
         It seals point 0, stores that in full unless told not to, and returns the volume open.
+        With a ``secret``, the repository is encrypted.
         """
         path, origin = Path(path), source if adopt is None else adopt
         if [size, source, adopt].count(None) != 2:
@@ -77,7 +80,7 @@ class Volume(LiveDisk, Past):
             raise InputError(
                 f"{origin} is where the new volume keeps its own image; move it elsewhere first."
             )
-        config = new_config(mode, block_size)
+        config = new_config(mode, block_size, secret)
         with ExitStack() as stack:
             image = None if origin is None else stack.enter_context(open_image(disk, origin, raw=raw))
             state = new_state(
@@ -88,8 +91,17 @@ class Volume(LiveDisk, Past):
                 journal_size=journal_size,
             )
             content = read_image(image, block_size, progress) if image else ()
-            create(disk, path, state, content, time_us=round(clock() * 1e6), backup=backup, force=force)
-        return cls.open(path, clock=clock, background=background, disk=disk)
+            create(
+                disk,
+                path,
+                state,
+                content,
+                secret=secret,
+                time_us=round(clock() * 1e6),
+                backup=backup,
+                force=force,
+            )
+        return cls.open(path, secret=secret, clock=clock, background=background, disk=disk)
 
     @classmethod
     def open(
@@ -97,6 +109,7 @@ class Volume(LiveDisk, Past):
         path: Location,
         *,
         read_only: bool = False,
+        secret: Secret | None = None,
         clock: Callable[[], float] = time.time,
         background: bool = True,
         disk: Disk = POSIX,
@@ -109,7 +122,7 @@ class Volume(LiveDisk, Past):
         path = Path(path)
         with ExitStack() as files:
             state = lock_volume(disk, path, files, shared=read_only)
-            opened = open_parts(disk, path, state, "read" if read_only else "write", files)
+            opened = open_parts(disk, path, state, "read" if read_only else "write", files, secret)
             volume = cls(opened, files, read_only=read_only, clock=clock)
             if not read_only:
                 volume._start(background)

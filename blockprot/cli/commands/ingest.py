@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from blockprot.cli.command import Section, command
+from blockprot.cli.images import image_named
 from blockprot.cli.options import json_option
 from blockprot.cli.output import progress_bar
 from blockprot.cli.volume_options import name_option, print_point, raw_option, volume_argument
@@ -23,6 +24,6 @@ def ingest(vol: Path, image: str, name: str | None, raw: bool, as_json: bool) ->
     from blockprot.volume.volume import Volume
 
     refuse_if_served(vol, "ingest")
-    with progress_bar() as progress, Volume.open(vol) as volume:
-        sealed = volume.ingest(image, name, raw=raw, progress=progress)
+    with progress_bar() as progress, Volume.open(vol) as volume, image_named(image) as source:
+        sealed = volume.ingest(source or image, name, raw=raw, progress=progress)
     print_point(sealed, as_json)

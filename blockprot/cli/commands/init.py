@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from blockprot.cli.command import Section, command
+from blockprot.cli.images import image_named
 from blockprot.cli.options import PATH, SIZE, force_option, json_option
 from blockprot.cli.output import print_json, progress_bar
 from blockprot.cli.volume_options import raw_option, volume_argument
@@ -54,10 +55,11 @@ def init(
         raise InputError("Give exactly one of --size, --from and --adopt.")
     with (
         progress_bar() as progress,
+        image_named(source) as image,
         Volume.create(
             vol,
             size,
-            source=source,
+            source=image,
             adopt=adopt,
             mode=mode,
             repository=repo,
