@@ -1,6 +1,5 @@
 """A profile as text and as JSON."""
 
-from dataclasses import asdict
 from typing import Any
 
 from blockprot.report import amounts
@@ -22,7 +21,7 @@ WINDOW_HEADINGS = ("Window", "Mean", "95th percentile", "Maximum", "Windows")
 def profile_document(profile: Profile) -> dict[str, Any]:
     volumes = [
         {key: getattr(volume, key) for key in _KEYS.split()}
-        | {"unique_update_rate": [asdict(rate) for rate in volume.unique_update_rate]}
+        | {"unique_update_rate": [dict(vars(rate)) for rate in volume.unique_update_rate]}
         for volume in profile.volumes
     ]
     stage = {"stage": profile.stage} if profile.stage else {}
