@@ -27,7 +27,13 @@ def measure(
     burst_window_s: float | None = None,
     progress: Progress = silent,
 ) -> Profile:
-    """The profile of the one trace that these paths hold."""
+    """The profile of the one trace that these paths hold, or of a volume or repository."""
+    if len(paths) == 1 and any((paths[0] / folder / "packs").is_dir() for folder in ("", "staging")):
+        from blockprot.experiments.volume_profile import profile_history
+        from blockprot.serve.operations import repository_at
+
+        history = repository_at(str(paths[0]))
+        return profile_history(history, paths[0].resolve().name, windows_s, burst_window_s, progress)
     return profile_trace(open_trace(paths, options), windows_s, burst_window_s, progress)
 
 
@@ -52,7 +58,7 @@ def measure_all(
 
 
 def load_workload(path: Path, volume: str | None = None) -> Workload:
-    """Reads a workload file, or measures a trace: one volume of it, or all together."""
+    """Reads a workload file, or measures a volume, or a trace: one volume of it, or all together."""
     if _is_workload_file(path):
         if volume is not None:
             raise InputError(f"{path} is a workload file, so it has no volume {volume!r} to choose.")
