@@ -29,6 +29,11 @@ from blockprot.units import format_size
 )
 @click.option("--journal-size", type=SIZE, help="[default: half the volume, from 4M to 512M]")
 @click.option("--no-backup", is_flag=True, help="Do not store point 0 in full.")
+@click.option(
+    "--encrypt",
+    is_flag=True,
+    help="Encrypt history, with BLOCKPROT_PASSPHRASE, BLOCKPROT_PASSPHRASE_FILE, BLOCKPROT_KEY_FILE or a prompt.",
+)
 @raw_option
 @force_option
 @json_option
@@ -42,17 +47,22 @@ def init(
     block_size: int,
     journal_size: int | None,
     no_backup: bool,
+    encrypt: bool,
     raw: bool,
     force: bool,
     as_json: bool,
 ) -> None:
     """Create a volume, and seal its point 0."""
+    from blockprot.history.keys import new_secret, secret_from_environment
     from blockprot.report.points import describe_point
     from blockprot.report.terminal import printable
     from blockprot.volume.volume import Volume
 
     if [size, source, adopt].count(None) != 2:
         raise InputError("Give exactly one of --size, --from and --adopt.")
+    secret = new_secret(repo or str(vol)) if encrypt else secret_from_environment()
+    if secret and not encrypt:
+        raise InputError(f"{secret.origin} is set; add --encrypt, or unset it to keep history unencrypted.")
     with (
         progress_bar() as progress,
         image_named(source) as image,
@@ -65,6 +75,7 @@ def init(
             repository=repo,
             block_size=block_size,
             journal_size=journal_size,
+            secret=secret,
             backup=not no_backup,
             raw=raw,
             force=force,
@@ -75,6 +86,5 @@ def init(
     if as_json:
         print_json(first)
     else:
-        click.echo(
-            f"Created {printable(vol)}: {format_size(first.size)} in {mode} mode.\n{describe_point(first)}"
-        )
+        how = f"in {mode} mode{', with encrypted history' if encrypt else ''}"
+        click.echo(f"Created {printable(vol)}: {format_size(first.size)} {how}.\n{describe_point(first)}")
