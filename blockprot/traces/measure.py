@@ -1,7 +1,7 @@
 """Profiles a trace in one pass."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -41,12 +41,17 @@ def profile_trace(
     windows_s: Sequence[float] = (),
     burst_window_s: float | None = None,
     progress: Progress = silent,
+    tap: Callable[[Requests], None] = lambda batch: None,
 ) -> Profile:
-    """The default windows are the standard ones that fit in each volume's duration, and that duration."""
+    """The default windows are the standard ones that fit in each volume's duration, and that duration.
+
+    ``tap`` sees each batch too, since a pipe cannot be read twice.
+    """
     meter = _Meter(checked_windows(windows_s or STANDARD_WINDOWS_S), burst_window_s)
     for batch in trace.batches(progress):
         if len(trace.volumes) > MOST_VOLUMES:
             raise InputError(f"{trace.name} names over {MOST_VOLUMES:,} volumes; check --columns.")
+        tap(batch)
         meter.add(batch, len(trace.volumes))
     meter.unique.finish()
     active = sorted(np.flatnonzero(meter.latest != _NEVER).tolist(), key=lambda i: by_name(trace.volumes[i]))
