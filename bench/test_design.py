@@ -8,6 +8,7 @@ import os
 import statistics
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -79,9 +80,12 @@ def test_400_applications(benchmark):
 
 
 @pytest.mark.parametrize("example", PUBLISHED)
-def test_ratios_against_the_baselines(benchmark, example):
+@pytest.mark.parametrize("unprotected_days", [365, 2], ids=["year", "days"])
+def test_ratios_against_the_baselines(benchmark, example, unprotected_days):
+    """The paper does not say what damage loses without a backup, and the baselines' costs hang on it."""
     solvers = ["search", "best", *PUBLISHED[example]]
     problem = example_problem(example)
+    problem = replace(problem, failures=replace(problem.failures, unprotected_loss=unprotected_days * 86400))
     jobs = [Job(problem, solver, Budget(SECONDS, seed=seed)) for solver in solvers for seed in SEEDS]
     results = iter(benchmark.pedantic(parallel_map, (attempt, jobs), rounds=1))
     plans = {solver: [p for _ in SEEDS if isinstance(p := next(results), Plan)] for solver in solvers}

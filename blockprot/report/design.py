@@ -161,7 +161,7 @@ def _cost(plan: Plan) -> Section:
     chart = charts.bar_chart(
         "Dollars a year", list(parts), [Series("", list(parts.values()))], format_money_short
     )
-    return Section("Cost", [Table(("Item", "Amount", "Bandwidth used", "A year"), rows, "lrrr"), chart])
+    return Section("Cost", [Table(("Item", "Amount", "Busy", "A year"), rows, "lrrr"), chart])
 
 
 def _recovery(plan: Plan) -> Section:

@@ -30,34 +30,40 @@ def sweep_page(sweep: Sweep) -> Page:
     if plans:
         least, most = (format_money(pick(plan.total for plan in plans)) for pick in (min, max))
         answer = f"Over these values, the design costs from {least} to {most} a year."
-    rows = [(show(point.value), point.solver, *_cells(point)) for point in sweep.points]
-    table = Table((label, "Solver", "Total", "Outlay", "Above the floor", "Design"), rows, "llrrr")
-    across = Axis(label, show)
-    charts = [
-        _chart("Cost above the floor", sweep.points, across, lambda plan: plan.above_floor),
-        _chart("Outlay", sweep.points, across, lambda plan: plan.outlay),
+    sections = [_costs(sweep.points, Axis(label, show)), _designs(sweep.points, Axis(label, show))]
+    notes = [f"At {show(one.value)} ({one.solver}): {one.blocked}" for one in sweep.points if one.blocked]
+    return Page(f"Sweep over {label.lower()}", answer, (), sections if plans else [], notes)
+
+
+def _costs(points: Sequence[Point], across: Axis) -> Section:
+    rows = [
+        (
+            across.format(point.value),
+            point.solver,
+            *map(format_money, (plan.total, plan.lower_bound, plan.outlay, plan.above_floor)),
+        )
+        for point in points
+        if (plan := point.plan)
     ]
-    notes = [
-        f"At {show(point.value)} ({point.solver}): {point.blocked}" for point in sweep.points if point.blocked
-    ]
-    return Page(
-        f"Sweep over {label.lower()}",
-        answer,
-        (),
-        [Section("Results", [table, *(charts if plans else [])])],
-        notes,
+    table = Table(
+        (across.label, "Solver", "Total", "Lower bound", "Outlay", "Above the floor"), rows, "llrrrr"
     )
+    above_floor = _chart("Cost above the floor", points, across, lambda plan: plan.above_floor)
+    return Section("Cost", [table, above_floor, _chart("Outlay", points, across, lambda plan: plan.outlay)])
 
 
-def _cells(point: Point) -> Sequence[object]:
-    plan = point.plan
-    if plan is None:
-        return "", "", "", Cell("none", "bad")
-    if plan.applications[0].primary_array is None:
-        design = words.short_name(plan.applications[0].technique, plan.applications[0].settings)
-    else:
-        design = ", ".join(f"{count} {name}" for name, count in sorted(point.techniques.items()))
-    return *map(format_money, (plan.total, plan.outlay, plan.above_floor)), design
+def _designs(points: Sequence[Point], across: Axis) -> Section:
+    rows = [(across.format(point.value), point.solver, _design(point)) for point in points]
+    return Section("Designs", [Table((across.label, "Solver", "Design"), rows)])
+
+
+def _design(point: Point) -> Cell:
+    if point.plan is None:
+        return Cell("none", "bad")
+    first = point.plan.applications[0]
+    if first.primary_array is None:
+        return Cell(words.short_name(first.technique, first.settings))
+    return Cell(", ".join(f"{count} {name}" for name, count in sorted(point.techniques.items())))
 
 
 def _chart(title: str, points: Sequence[Point], across: Axis, amount: Callable[[Plan], float]) -> Chart:

@@ -114,7 +114,8 @@ def _relax(run: _Run, form: Form, share: float) -> None:
         raise blocked.proved_infeasible(judge, run.bounds)
     if placement:
         judge.consider(placement)
-    if bound < math.inf:
+    # A bound above a design in hand can only be numerical trouble, and proves nothing.
+    if bound < math.inf and meets(bound, run.ceiling):
         run.lower_bound = max(run.lower_bound, bound)
     if form is Form.FULL and placement and _rebuilds(judge.space, placement):
         run.contention_matters = True
@@ -148,9 +149,11 @@ def _finish(run: _Run, start: Placement) -> None:
 def _cost_pinned(run: _Run) -> None:
     space = run.judge.space
     placement = []
-    for found, pin in zip(space.protections, space.problem.pins, strict=True):
+    for application, (found, pin) in enumerate(zip(space.protections, space.problem.pins, strict=True)):
         among = [index for index, one in enumerate(found) if one.technique == pin.technique]
-        lightest = min(among, key=lambda i: (found[i].link.rate, found[i].primary.rate, found[i].library))
+        # The window search starts from the settings likeliest to fit, among those that can meet the limits.
+        costs = run.bounds.least_costs[application]
+        lightest = min(among, key=lambda i: (costs[i] == math.inf, found[i].link, found[i].primary.rate))
         primary, mirror = pin.primary, pin.mirror
         away = space.arrays_at[mirror[0]][mirror[1]] if mirror else None
         placement.append(Choice(lightest, space.arrays_at[primary[0]][primary[1]], away))
