@@ -1,7 +1,8 @@
-"""The IMAGE argument of ``init`` and ``ingest``."""
+"""The IMAGE argument of ``init`` and ``ingest``: a path, or an NBD URI."""
 
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -10,4 +11,11 @@ if TYPE_CHECKING:
 
 @contextmanager
 def image_named(text: str | None) -> Iterator["ImageSource | None"]:
-    yield text
+    if text is None or not re.match(r"nbds?(\+\w+)?://", text):
+        yield text
+        return
+
+    from blockprot.serve.nbd.client import NbdImage
+
+    with closing(NbdImage(text)) as image:
+        yield image

@@ -1,0 +1,97 @@
+from pathlib import Path
+
+import click
+
+from blockprot.cli.command import Section, command
+from blockprot.cli.options import DURATION, PATH, force_option
+from blockprot.cli.output import check_writable
+from blockprot.cli.volume_options import volume_argument
+from blockprot.errors import InputError
+
+
+@command(
+    Section.PROTECT,
+    example="blockprot serve db --socket db.sock --every 5m\n"
+    "blockprot serve vm --port 10809 --bind 192.0.2.7 --tls /etc/pki/qemu --continuous 6h",
+)
+@volume_argument
+@click.option("--socket", type=PATH, help="Serve NBD on this Unix socket.  [default: VOL/nbd.sock]")
+@click.option("--port", type=click.IntRange(0, 65535), metavar="N", help="Serve NBD on this TCP port.")
+@click.option("--bind", metavar="HOST", help="The address for --port.  [default: 127.0.0.1]")
+@click.option(
+    "--tls", type=PATH, metavar="DIR", help="Require TLS and client certificates, laid out as QEMU's are."
+)
+@click.option("--insecure", is_flag=True, help="Allow an address other than loopback without authentication.")
+@click.option("--every", type=DURATION, metavar="D", help="Seal a point this often.")
+@click.option("--before", metavar="COMMAND", help="Run this shell command before each scheduled point.")
+@click.option("--after", metavar="COMMAND", help="Run this as soon as the point's moment is fixed.")
+@click.option(
+    "--hook-timeout",
+    type=DURATION,
+    default="60s",
+    metavar="D",
+    help="Kill either after this.  [default: 60s]",
+)
+@click.option(
+    "--continuous",
+    type=DURATION,
+    is_flag=False,
+    flag_value="24h",
+    metavar="[WINDOW]",
+    help="Keep every write for this long, so that any instant can be had.  [alone: 24h]",
+)
+@click.option("--flush-delay", type=DURATION, metavar="D", help="Flush unflushed writes within this time.")
+@click.option("--record", type=PATH, metavar="FILE", help="Write the traffic to FILE as a fio log.")
+@click.option("--metrics", metavar="[HOST:]PORT", help="Serve Prometheus metrics here.")
+@click.option(
+    "--max-clients", type=click.IntRange(1), default=64, metavar="N", help="Refuse more.  [default: 64]"
+)
+@force_option
+def serve(
+    vol: Path,
+    socket: Path | None,
+    port: int | None,
+    bind: str | None,
+    tls: Path | None,
+    insecure: bool,
+    every: float | None,
+    before: str | None,
+    after: str | None,
+    hook_timeout: float,
+    continuous: float | None,
+    flush_delay: float | None,
+    record: Path | None,
+    metrics: str | None,
+    max_clients: int,
+    force: bool,
+) -> None:
+    """Serve a volume and its past as block devices.
+
+    The NBD export "" is the live disk, and "@POINT" is a point, read-only. The socket appears when the server
+    is ready, and SIGTERM stops it cleanly. Other commands work on the volume meanwhile.
+    """
+    from blockprot.serve import daemon
+    from blockprot.serve.addresses import LOOPBACK, Address
+    from blockprot.serve.peer import Limits
+    from blockprot.serve.settings import Settings
+
+    if bind is not None and port is None:
+        raise InputError("--bind names the address for --port; add --port N.")
+    check_writable(record, force)
+    settings = Settings(
+        socket=socket,
+        address=None if port is None else Address((bind or LOOPBACK).strip("[]"), port),
+        tls=tls,
+        insecure=insecure,
+        every_s=every,
+        before=before,
+        after=after,
+        hook_timeout_s=hook_timeout,
+        continuous_s=continuous,
+        flush_delay_s=flush_delay,
+        record=record,
+        force=force,
+        metrics=None if metrics is None else Address.parse(metrics),
+        limits=Limits(clients=max_clients),
+    )
+    daemon.serve(vol, settings)

@@ -1,0 +1,135 @@
+"""The parts of a server. Each is a function that starts it, if the settings ask for it, and is listed in ``PARTS``."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from blockprot.errors import InputError
+from blockprot.serve.addresses import check_exposure
+from blockprot.serve.complaints import log
+from blockprot.serve.control import ControlServer
+from blockprot.serve.hooks import seal_between_hooks
+from blockprot.serve.nbd.connection import talk
+from blockprot.serve.nbd.uri import uri_of
+from blockprot.serve.recording import Recording
+from blockprot.serve.schedule import Job
+from blockprot.serve.settings import Settings
+from blockprot.serve.watch import Watch
+from blockprot.storage.disk import is_disk_full
+from blockprot.volume.volume import Volume
+
+if TYPE_CHECKING:
+    from blockprot.serve.server import Server
+
+DEFAULT_SOCKET = "nbd.sock"
+
+_SETTLE_SECONDS = 60.0
+_WATCH_SECONDS = 2.0
+
+
+def check(settings: Settings) -> None:
+    """Refuses settings that are unsafe or make no sense, before anything is started."""
+    for address in (settings.address, settings.metrics):
+        if address:
+            check_exposure(address, protected=settings.tls is not None, insecure=settings.insecure)
+    if (settings.before or settings.after) and not settings.every_s:
+        raise InputError("--before and --after run around scheduled points; add --every.")
+
+
+def _journal(server: "Server") -> None:
+    volume = server.volume
+    assert volume.backlog
+    space = volume.disk.space(volume.path)
+    if space.free < 2 * volume.backlog.journal.size:
+        return  # History has the better claim on what little there is.
+    try:
+        with volume.writer.lock:
+            volume.backlog.journal.preallocate()
+    except OSError as error:
+        if not is_disk_full(error):
+            raise
+
+
+def _control(server: "Server") -> None:
+    server.stack.callback(ControlServer(server.volume).close)
+
+
+def _metrics(server: "Server") -> None:
+    if address := server.settings.metrics:
+        from blockprot.serve.metrics import Metrics
+
+        listener = server.listen(address, Metrics(server).answer)
+        log.info("Metrics are at %s://%s/metrics", "https" if server.tls else "http", listener.where)
+
+
+def _recording(server: "Server") -> None:
+    if path := server.settings.record:
+        volume = server.volume
+        if _belongs_to(volume, path):
+            raise InputError(f"{path} belongs to the volume or its history; record elsewhere.")
+        name = os.path.basename(os.path.abspath(volume.path))
+        recording = server.exports.recording = Recording(path, name, server.settings.force)
+        server.stack.callback(recording.close)
+        server.jobs.append(Job("recording", 1.0, recording.flush))
+
+
+def _belongs_to(volume: Volume, path: Path) -> bool:
+    """Whether overwriting the file could harm the volume. An earlier recording in its directory could not."""
+    if not path.exists():
+        return False
+    places = volume.path, volume.path / volume.ledger.state.image, Path(volume.catalogue.store.location)
+    if not any(path.resolve().is_relative_to(place.resolve()) for place in places):
+        return path.samefile(places[1])
+    with path.open("rb") as file:
+        return path.samefile(places[1]) or file.read(12) != b"fio version "
+
+
+def _continuous(server: "Server") -> None:
+    volume, seconds = server.volume, server.settings.continuous_s
+    if volume.ledger.state.continuous_s and not seconds:
+        log.warning("Continuous history is now off; --continuous keeps it on.")
+    volume.keep_continuous(seconds)
+
+
+def _points(server: "Server") -> None:
+    if every_s := server.settings.every_s:
+        # The period runs from the last point, so that a server that is often restarted still seals some.
+        first_s = max(every_s - server.volume.status().latest_point_age_s, min(every_s, _SETTLE_SECONDS))
+        seal = partial(seal_between_hooks, server.volume, server.settings)
+        server.jobs.append(Job("point", every_s, seal, first_s))
+
+
+def _flushing(server: "Server") -> None:
+    if delay_s := server.settings.flush_delay_s:
+        # Twice as often leaves time for the sync itself. With nothing to flush it does no I/O.
+        server.jobs.append(Job("flush", delay_s / 2, server.volume.flush))
+
+
+def _watching(server: "Server") -> None:
+    server.jobs.append(Job("health check", _WATCH_SECONDS, Watch(server.volume).look, first_s=0))
+
+
+def _nbd(server: "Server") -> None:
+    settings = server.settings
+    places = [place for place in (settings.address, settings.socket) if place]
+    if not places and not server.urls:
+        places = [server.volume.path / DEFAULT_SOCKET]
+    for place in places:
+        where = server.listen(place, lambda peer: talk(peer, server.exports, server.tls)).where
+        server.urls.append(uri_of(where.absolute() if isinstance(where, Path) else where, settings.tls))
+
+
+PARTS: tuple[Callable[["Server"], None], ...] = (
+    _journal,
+    _control,
+    _metrics,
+    _recording,
+    _continuous,
+    _points,
+    _flushing,
+    _watching,
+    _nbd,  # last, since its socket tells the world that the server is ready
+)
+"""Started in this order, and stopped in the reverse."""

@@ -1,0 +1,29 @@
+"""Everything that says how a volume is served, whether it came from flags or from a file."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from blockprot.serve.addresses import Address
+from blockprot.serve.peer import Limits
+
+
+@dataclass(frozen=True)
+class Settings:
+    socket: Path | None = None
+    """For NBD. With no front end named at all, it is ``nbd.sock`` in the volume."""
+    address: Address | None = None
+    """For NBD over TCP."""
+    tls: Path | None = None
+    insecure: bool = False
+    every_s: float | None = None
+    before: str | None = None
+    after: str | None = None
+    """Shell commands, run around each scheduled point."""
+    hook_timeout_s: float = 60.0
+    continuous_s: float | None = None
+    flush_delay_s: float | None = None
+    record: Path | None = None
+    force: bool = False
+    """Whether ``record`` may be overwritten."""
+    metrics: Address | None = None
+    limits: Limits = field(default_factory=Limits)
