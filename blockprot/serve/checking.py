@@ -1,0 +1,42 @@
+"""What ``check`` does to a repository, or to a volume whether or not it is being served."""
+
+from pathlib import Path
+
+from blockprot.progress import Progress
+from blockprot.recovery.check import check_repository
+from blockprot.recovery.findings import Checked
+from blockprot.serve.control import connect, operation
+from blockprot.storage.locate import is_url
+from blockprot.storage.posix import POSIX
+from blockprot.volume.check import check_open, check_volume, was_volume
+from blockprot.volume.state import HISTORY
+from blockprot.volume.volume import Volume
+
+
+def check(location: str, progress: Progress) -> Checked:
+    if not _is_volume(location):
+        return check_repository(_repository(location), progress=progress)
+    if _is_served(location):
+        return check_served(Path(location), progress)
+    return check_volume(location, progress=progress)
+
+
+@operation(writes=False)
+def check_served(volume: Volume, progress: Progress) -> Checked:
+    return check_open(volume, progress)
+
+
+def _is_volume(location: str) -> bool:
+    return not is_url(location) and was_volume(POSIX, Path(location))
+
+
+def _is_served(location: str) -> bool:
+    if connection := connect(Path(location)):
+        connection.close()
+    return connection is not None
+
+
+def _repository(location: str) -> str:
+    """The repository itself, or the one inside all that is left of a volume."""
+    inside = Path(location, HISTORY)
+    return str(inside) if not is_url(location) and inside.is_dir() else location
