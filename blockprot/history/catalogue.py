@@ -22,6 +22,7 @@ from blockprot.history.shelf import Shelf
 from blockprot.layers import load_layer
 from blockprot.storage.disk import SyncError
 from blockprot.storage.document import both_copies, decode_document, decode_json, either_copy, encode_document
+from blockprot.storage.reserve import grow_reserve, release_reserve
 from blockprot.storage.store import Store
 
 CONFIG = "config"
@@ -121,6 +122,7 @@ class Catalogue:
                         self.store.take(ref.name, source)
                     self.store.sync("packs")
                 self.write_manifest(manifest)
+                grow_reserve(self.store, sum(ref.size for ref in manifest.packs), manifest.size)
             self._appended = manifest.id
             with self._listing:
                 if self._chain is not None and (not self._chain or self._chain[-1].id < manifest.id):
@@ -174,7 +176,7 @@ class Catalogue:
             for manifest, copies in wanted.items():
                 if manifest.revision and not files.issuperset(copies):
                     self.write_manifest(manifest, mend=True)
-            if self._is_whole(chain):
+            if self.is_whole(chain):
                 # A revision that was seen may not be durable yet, if its writer was killed.
                 self.store.sync("points")
                 used = {name for copies in wanted.values() for name in copies}
@@ -186,6 +188,7 @@ class Catalogue:
 
     def erase(self) -> None:
         """Deletes every file that is ours."""
+        release_reserve(self.store)
         self._delete("points", (n for n in self.store.names("points") if _MANIFEST_FILE.match(n)))
         self._delete("packs", filter(_PACK_FILE.fullmatch, self.store.names("packs")))
         self.store.delete([*both_copies(CONFIG), UNFINISHED])
@@ -195,7 +198,7 @@ class Catalogue:
             self.store.delete(paths)
             self.store.sync(folder)
 
-    def _is_whole(self, chain: tuple[Manifest, ...]) -> bool:
+    def is_whole(self, chain: tuple[Manifest, ...]) -> bool:
         """Whether every manifest that matters was read. Otherwise a pack that looks unused may be needed."""
         revisions = self.revisions()
         parents = [None, *(m.id for m in chain[:-1])]

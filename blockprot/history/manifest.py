@@ -77,12 +77,16 @@ class Manifest(Struct, frozen=True, omit_defaults=True, gc=False):
     full: Packs | None = None
     log: Packs | None = None
     """Every write since the parent, in order, while continuous history keeps them."""
+    log_s: float | None = None
+    """The window of continuous history when the point was sealed."""
+    spares: Packs = ()
+    """Blocks of this point that only luck could recover, kept when prune dropped what had held them."""
     bytes_written: Count = 0
     bytes_read: Count = 0
 
     @property
     def packs(self) -> Packs:
-        return self.delta + (self.full or ()) + (self.log or ())
+        return self.delta + (self.full or ()) + (self.log or ()) + self.spares
 
     @property
     def point(self) -> Point:

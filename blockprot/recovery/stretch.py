@@ -26,7 +26,7 @@ class Stretch:
         self._position = position
         self._packs = [pack for index in indexes for pack in index.packs]
         self._first_packs = np.cumsum([0, *(len(index.packs) for index in indexes)]).tolist()
-        self._marks = [step for index in indexes for step in index.steps if step.kind != "delta"]
+        self._marks = [s for index in indexes for s in index.steps if s.kind not in ("delta", "spares")]
 
     def rows(self, lbas: Lbas) -> tuple[Records, Ints]:
         """All that is known of these sorted blocks, and for each its last row at or before the position."""
@@ -80,7 +80,8 @@ class Stretch:
     def _holes(self, unreadable: set[int]) -> list[tuple[Step, int, int]]:
         """The steps, each with a range of blocks, for which the records are lost."""
         holes = [(step, 0, END) for step in self._marks if step.kind == "gap"]
-        return holes + [(step, ref.first, ref.end) for step, ref in map(self._packs.__getitem__, unreadable)]
+        lost = map(self._packs.__getitem__, unreadable)
+        return holes + [(step, ref.first, ref.end) for step, ref in lost if step.kind != "spares"]
 
     def _implied_rows(self, lbas: Lbas, stored: Records, holes: list[tuple[Step, int, int]]) -> list[Records]:
         """Rows for what the lack of a record means: zeros in a full backup, and a wall in a lost delta."""

@@ -30,7 +30,7 @@ class Step(NamedTuple):
     """``zeros`` is a point known to be all zeros. A ``gap`` is history whose manifest is lost."""
 
     position: int
-    kind: Literal["delta", "full", "zeros", "gap"]
+    kind: Literal["delta", "spares", "full", "zeros", "gap"]
     packs: Packs
     shelf: Shelf
 
@@ -83,6 +83,8 @@ def steps_of(manifests: Sequence[Manifest], shelf: Shelf) -> tuple[Step, ...]:
             steps.append(Step(position_of(manifest.parent) - 1, "gap", (), shelf))
         if manifest.delta:
             steps.append(Step(position - 1, "delta", manifest.delta, shelf))
+        if manifest.spares:
+            steps.append(Step(position - 1, "spares", manifest.spares, shelf))
         if manifest.digest == EMPTY:
             steps.append(Step(position, "zeros", (), shelf))
         elif manifest.full is not None:

@@ -58,6 +58,11 @@ def status_text(status: Status) -> str:
     ]
     if status.continuous_s:
         rows.append(("Continuous", f"every write is kept for {format_duration(status.continuous_s)}"))
+    if status.mirror or status.role == "standby" or status.generation > 1:
+        rows.append(("Role", f"{status.role}, generation {status.generation}"))
+    if mirror := status.mirror:
+        behind = f", {format_duration(mirror.lag_s)} behind" if mirror.lag_s else ""
+        rows.append(("Mirror", " ".join(filter(None, (mirror.protocol, mirror.peer, mirror.state))) + behind))
     if status.waiting_points:
         waiting = format_count(status.waiting_points, "point")
         rows.append(("Upload lag", f"{format_duration(status.lag_s)} ({waiting} waiting)"))

@@ -78,7 +78,7 @@ def create(
         raise InputError(
             f"The volume {path} cannot be inside its repository; give --repo a directory of its own."
         )
-    _check_vacant(disk, path, force)
+    check_vacant(disk, path, force)
     if not force and (is_repository(store) or store.names("points") or store.names("packs")):
         raise InputError(f"{store.location} already holds a repository; add --force to erase its history.")
 
@@ -108,7 +108,7 @@ def create(
 @contextmanager
 def building(disk: Disk, path: Path, state: State, *, force: bool) -> Iterator[Image]:
     """Locks the directory and makes a volume's files in it. On an error they are removed again."""
-    _check_vacant(disk, path, force)
+    check_vacant(disk, path, force)
     fresh = not disk.exists(path)
     make_directories(disk, path)
     with ExitStack() as stack:
@@ -161,7 +161,7 @@ def finish(disk: Disk, path: Path, state: State, image: Image) -> None:
     save_state(disk, path, replace(state, image_modified=image.file.modified()))
 
 
-def _check_vacant(disk: Disk, path: Path, force: bool) -> None:
+def check_vacant(disk: Disk, path: Path, force: bool) -> None:
     """Even ``force`` removes only blockprot's own files."""
     if not disk.exists(path):
         return

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from blockprot.errors import InputError
+from blockprot.errors import BlockprotError, InputError
 from blockprot.history.extents import Extents
 from blockprot.history.records import chunk_blocks
 from blockprot.kernels import Blocks, Bytes, Lbas
@@ -13,6 +13,7 @@ from blockprot.volume.destage import Destage
 from blockprot.volume.heal import Healer
 from blockprot.volume.opening import Opened
 from blockprot.volume.reader import Reader
+from blockprot.volume.role import Replication
 from blockprot.volume.writer import Writer
 
 
@@ -29,6 +30,7 @@ class LiveDisk(Device):
         self.healer = Healer(ledger, write_back=not (read_only or ledger.state.adopted))
         self.bytes_read = self.bytes_written = 0
         """Since the volume was opened."""
+        self.replication: Replication | None = None
         self._reader: Reader | None = None
         self._writer: Writer | None = None
         if ledger.live and self.backlog and not self.damage:
@@ -75,6 +77,7 @@ class LiveDisk(Device):
         """Applies each (offset, bytes) in order, much faster than one at a time."""
         writer, block_size = self.writer, self.block_size
         with writer.lock:
+            self.check_primary()
             size = self.size
             lbas: list[int] = []
             ragged = total = 0
@@ -115,6 +118,10 @@ class LiveDisk(Device):
     def trim(self, offset: int, length: int) -> None:
         """The same as ``zero``: a trimmed range reads as zeros, and its old content stays in history."""
         self.zero(offset, length)
+
+    def check_primary(self) -> None:
+        if (role := self.ledger.state.role) and role.standby:
+            raise BlockprotError(f"{self.path} is a standby; 'blockprot promote' makes it writable.")
 
     def flush(self) -> None:
         """Makes every write that has returned, in any thread, survive power loss."""

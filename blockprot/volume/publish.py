@@ -65,6 +65,7 @@ class Publisher:
             name=mark.name,
             delta=run.delta,
             log=run.log,
+            log_s=None if run.log is None else ledger.state.continuous_s,
             bytes_written=run.bytes_written,
             bytes_read=run.bytes_read,
         )

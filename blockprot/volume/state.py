@@ -71,6 +71,19 @@ class Staged(Struct, frozen=True):
     name: str | None
 
 
+class Role(Struct, frozen=True, omit_defaults=True):
+    """Its part in mirroring, once it has had one."""
+
+    lineage: str
+    generation: Count
+    standby: bool
+    primary: str | None
+    """The repository id of the primary that last brought it up to date."""
+    seeded: bool
+    """Whether its disk is a state of the lineage's disk at all."""
+    just_promoted: bool = False
+
+
 class State(Struct, frozen=True, omit_defaults=True):
     config: Config
     """A copy of the repository's, so that the volume opens while that is out of reach."""
@@ -93,6 +106,9 @@ class State(Struct, frozen=True, omit_defaults=True):
     marks: tuple[Mark, ...] = ()
     staged: Staged | None = None
     continuous_s: float | None = None
+    role: Role | None = None
+    filling: bool = False
+    """A clone whose image still has holes where history holds the blocks."""
     clean: bool = True
     """The journal is empty, and the image holds the whole disk."""
     image_modified: int = 0

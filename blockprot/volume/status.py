@@ -7,6 +7,7 @@ from blockprot import kernels
 from blockprot.storage.disk import is_disk_full
 from blockprot.units import format_count, format_size
 from blockprot.volume.live import LiveDisk
+from blockprot.volume.role import MirrorStatus, role_of
 
 _LOW_SHARE = 0.1
 _LOW_BYTES = 10 << 30
@@ -41,6 +42,10 @@ class Status:
     bytes_written: int
     healed_blocks: int
     """These three count from when the volume was opened."""
+    role: str
+    """``primary`` or ``standby``."""
+    generation: int
+    mirror: MirrorStatus | None
     warnings: list[str]
     damaged: bool
 
@@ -55,6 +60,7 @@ def status(disk: LiveDisk) -> Status:
             warnings.append(
                 f"Only {format_size(space.free)} is free under the {place}; writes fail when it fills."
             )
+    mirror = disk.replication.status() if disk.replication else None
     open_runs = (run for run in state.runs if run.point == state.next_point)
     return Status(
         mode=state.config.mode,
@@ -78,7 +84,10 @@ def status(disk: LiveDisk) -> Status:
         bytes_read=disk.bytes_read,
         bytes_written=disk.bytes_written,
         healed_blocks=disk.healer.healed,
-        warnings=warnings,
+        role="standby" if role_of(state).standby else "primary",
+        generation=role_of(state).generation,
+        mirror=mirror,
+        warnings=warnings + ([mirror.warning] if mirror and mirror.warning else []),
         damaged=bool(disk.damage or disk.healer.lost),
     )
 

@@ -8,6 +8,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
+from msgspec.structs import replace
+
 from blockprot.errors import BlockprotError, DamageError, InputError, UnreachableError
 from blockprot.history.catalogue import new_config
 from blockprot.history.extents import END, Extents
@@ -32,7 +34,7 @@ from blockprot.volume.create import check_size, create, new_state
 from blockprot.volume.live import LiveDisk
 from blockprot.volume.opening import Opened, check_adopted, lock_volume, open_parts
 from blockprot.volume.sources import ImageSource, open_image, read_image
-from blockprot.volume.state import IMAGE
+from blockprot.volume.state import IMAGE, Role
 from blockprot.volume.status import Status, status
 
 
@@ -149,9 +151,18 @@ class Volume(LiveDisk, Past):
         if ledger.state.staged:
             with self.writer.lock:
                 transaction.apply(self, silent)
+        if (role := ledger.state.role) and role.just_promoted:
+            with _unless_full():
+                self._seal_promotion(role)
         if ledger.state.marks and not store.remote:
             with _unless_full(), suppress(DamageError):
                 self.writer.publishing.wait_until(lambda: not ledger.state.marks)
+
+    def _seal_promotion(self, role: Role) -> None:
+        """Keeps the disk as it was at failover. The old primary is later compared with this point."""
+        self.ledger.commit(role=replace(role, just_promoted=False))
+        with suppress(InputError, UnreachableError):
+            self.mark(f"promoted-{role.generation}")
 
     def close(self, *, drain: bool = True) -> None:
         """Leaves the whole disk in the image. Without ``drain`` it only lets go, as a crash would."""
@@ -188,7 +199,7 @@ class Volume(LiveDisk, Past):
     def mark(self, name: str | None = None) -> int:
         """Fixes the moment of a point and returns its number at once. The rest happens in the background."""
         with self._naming:
-            self._check_unused(name)
+            self.check_unused(name)
             with self.writer.lock:
                 return self.writer.mark(name, self.size)
 
@@ -226,7 +237,7 @@ class Volume(LiveDisk, Past):
         self, image: ImageSource, name: str | None = None, *, raw: bool = False, progress: Progress = silent
     ) -> Point:
         """Writes the blocks that differ from an image of the same size, and seals a point. All or nothing."""
-        with open_image(self.disk, image, raw=raw) as file, self._exclusively():
+        with open_image(self.disk, image, raw=raw) as file, self.exclusively():
             if file.size() != self.size:
                 raise InputError(
                     f"The image holds {file.size():,} bytes and the volume {self.size:,}; if the disk has "
@@ -237,19 +248,19 @@ class Volume(LiveDisk, Past):
 
     def rollback(self, to: When, name: str | None = None, *, progress: Progress = silent) -> Point:
         """Returns the disk to an earlier state, as a new point, so that it can be taken back. All or nothing."""
-        with self._exclusively():
+        with self.exclusively():
             view = self.view(to)
             return self._change(self._content_of(view, progress), view.size, name, view.digest, progress)
 
     def resize(self, size: int, name: str | None = None, *, progress: Progress = silent) -> Point:
         """Changes the size, as a new point. Earlier points keep theirs, and all that they held."""
         check_size(size)
-        with self._exclusively():
+        with self.exclusively():
             return self._change(transaction.cut_tail(self, size), size, name, None, progress)
 
     def keep_continuous(self, seconds: float | None) -> None:
         """Starts keeping every write, for ``seconds``, or with None stops. The volume remembers this."""
-        with self._exclusively():
+        with self.exclusively():
             if seconds != self.ledger.state.continuous_s:
                 if self.writer.unsealed and None in (seconds, self.ledger.state.continuous_s):
                     self.mark()  # An interval is logged whole or not at all.
@@ -280,7 +291,8 @@ class Volume(LiveDisk, Past):
         return status(self)
 
     @contextmanager
-    def _exclusively(self) -> Iterator[None]:
+    def exclusively(self) -> Iterator[None]:
+        """Holds off other threads' writes and points."""
         with self._naming, self.writer.lock:
             yield
 
@@ -292,7 +304,8 @@ class Volume(LiveDisk, Past):
         digest: str | None,
         progress: Progress,
     ) -> Point:
-        self._check_unused(name)
+        self.check_primary()
+        self.check_unused(name)
         if self.writer.unsealed:
             self.mark()  # Otherwise what was written since the last point could not be had back.
         transaction.stage(self, content, size, seal=True, name=name, digest=digest)
@@ -315,7 +328,7 @@ class Volume(LiveDisk, Past):
         if any(lost):
             raise refusal(view, Extents.union(lost), "Nothing was changed.")
 
-    def _check_unused(self, name: str | None) -> None:
+    def check_unused(self, name: str | None) -> None:
         if name is None:
             return
         check_name(name)

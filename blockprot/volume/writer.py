@@ -5,6 +5,7 @@ import os
 import threading
 import time
 from collections.abc import Callable
+from typing import Protocol
 
 from blockprot import kernels
 from blockprot.errors import StoppedError
@@ -17,13 +18,19 @@ from blockprot.volume.publish import Publisher
 from blockprot.volume.state import Mark
 from blockprot.volume.worker import Worker
 
-Watcher = Callable[[Lbas, Sums, Blocks], None]
-"""Told of each write, in order, once it is in the journal. The arrays are valid only during the call."""
-
 _SLOW_FROM = 0.5
 """Above this fill, writers are slowed more and more, so that they never meet a full journal head on."""
 
 _OLDEST_BATCH_SECONDS = 30.0
+
+
+class Watcher(Protocol):
+    """Told of each change, in order, under the writer's lock."""
+
+    def written(self, lbas: Lbas, sums: Sums, blocks: Blocks) -> None:
+        """The arrays are valid only during the call."""
+
+    def marked(self, name: str | None, size: int) -> None: ...
 
 
 class Writer:
@@ -34,6 +41,8 @@ class Writer:
         self._health = ledger.health
         self._backlog = backlog
         self._journal = backlog.journal
+        self.record_blocks = backlog.journal.record_blocks
+        """A write of no more blocks than this is atomic."""
         self._clock = clock
         self._publisher = Publisher(ledger)
         self.recent_points = self._publisher.recent
@@ -56,14 +65,15 @@ class Writer:
         sums = kernels.checksums(blocks)
         self._time_us = max(self._time_us, round(self._clock() * 1e6))
         self._backlog.current.bytes_written += client_bytes
-        most = self._journal.record_blocks
-        for at in range(0, len(lbas), most):
-            record = (
-                (lbas, sums, blocks)
-                if len(lbas) <= most
-                else [a[at : at + most] for a in (lbas, sums, blocks)]
-            )
-            self._append(*record)
+        done = 0
+        try:
+            while done < len(lbas):
+                rows = slice(done, done + self.record_blocks)
+                self._append(lbas[rows], sums[rows], blocks[rows])
+                done = rows.stop
+        finally:
+            for watcher in self.watchers if done else ():
+                watcher.written(lbas[:done], sums[:done], blocks[:done])
 
     def flush(self) -> None:
         self._health.check()
@@ -79,6 +89,8 @@ class Writer:
         mark = Mark(self.next_point, name, max(self._time_us, round(self._clock() * 1e6)), size)
         self._backlog.close_batch(mark)
         self.next_point, self.unsealed, self._time_us = mark.id + 1, False, 0
+        for watcher in self.watchers:
+            watcher.marked(name, size)
         self.destaging.wake()
         return mark.id
 
@@ -101,8 +113,6 @@ class Writer:
             self._health.judge(error)
             raise
         self.unsealed = True
-        for watcher in self.watchers:
-            watcher(lbas, sums, blocks)
         if self._backlog.batch_is_full:
             self._backlog.close_batch()
             self.destaging.wake()

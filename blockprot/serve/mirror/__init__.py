@@ -1,0 +1,1 @@
+"""Mirroring a volume to a standby on another host. See docs/mirror.md."""
