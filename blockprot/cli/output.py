@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import click
@@ -58,12 +58,15 @@ def progress_bar() -> Iterator[Progress]:
         progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(),
     )
-    with progress.Progress(
+    bar = progress.Progress(
         *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
-    ) as bar:
+    )
+    with ExitStack() as stack:
         row = bar.add_task("", total=None)
 
         def update(task: str, done: float, total: float | None) -> None:
+            if not bar.live.is_started:
+                stack.enter_context(bar)  # No sooner, or it would draw over a prompt for a passphrase.
             if task != bar.tasks[0].description:
                 bar.reset(row, description=task)
             bar.tasks[0].total = total

@@ -9,14 +9,14 @@ import secrets
 import threading
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Self
 
 import msgspec
 from msgspec.structs import replace
 
 from blockprot.errors import BusyError, DamageError, InputError, UnreachableError
-from blockprot.history.keys import Secret, envelope_for, new_encryption
+from blockprot.history.keys import Secret, envelope_for, with_new_key
 from blockprot.history.manifest import Config, Manifest
 from blockprot.history.shelf import Shelf
 from blockprot.layers import load_layer
@@ -29,8 +29,12 @@ CONFIG = "config"
 UNFINISHED = "unfinished"
 """Present while maintenance may have left files that nothing refers to."""
 
+INCOMING = "incoming"
+"""In a remote store, a claim named ``POINT-PACK`` on each pack that is on its way."""
+
 _MANIFEST_FILE = re.compile(r"(\d{10})-(\d{1,9})(\.copy)?")
 _PACK_FILE = re.compile(r"[0-9a-f]{32}")
+_CLAIM_FILE = re.compile(r"(\d{1,10})-([0-9a-f]{32})")
 
 
 def manifest_name(point: int, revision: int) -> str:
@@ -41,8 +45,7 @@ def new_config(mode: str, block_size: int, secret: Secret | None = None) -> Conf
     load_layer(mode)
     if block_size not in [512 << shift for shift in range(8)]:
         raise InputError(f"The block size must be a power of two from 512 to 64K, and {block_size:,} is not.")
-    identity = secrets.token_hex(16)
-    return Config(identity, mode, block_size, new_encryption(identity, secret) if secret else None)
+    return with_new_key(Config(secrets.token_hex(16), mode, block_size), secret)
 
 
 def read_config(store: Store, name: str) -> Config:
@@ -60,9 +63,10 @@ class Catalogue:
         self.store = store
         self.config = config
         self.layer = load_layer(config.mode)
-        self.shelf = Shelf(store, envelope_for(config, secret), config.block_size)
+        self.shelf = Shelf(store, envelope_for(config, secret, store.location), config.block_size)
         self._chain: tuple[Manifest, ...] | None = None
         self._appended: int | None = None
+        self._leased = False
         # Readers take only the last of these, so a slow upload never holds them up.
         self._maintaining = threading.RLock()
         self._changing = threading.RLock()
@@ -113,16 +117,22 @@ class Catalogue:
     def append(self, manifest: Manifest, source: Store | None = None) -> None:
         """Adds the newest point, with its packs from ``source`` unless they are here. Safe to repeat."""
         with self._changing:
-            newest = self._appended if self._appended is not None else self._newest()
+            # No lock keeps others from adding to a remote store, so it is asked every time.
+            remote = self.store.remote
+            newest = self._newest(manifest.id) if remote or self._appended is None else self._appended
+            claims = {f"{manifest.id}-{ref.id}": b"" for ref in manifest.packs if remote and source}
             if newest is not None and newest >= manifest.id:
                 self._finish_append(manifest)
             else:
+                if claims:
+                    self.store.put(INCOMING, claims, mend=True)
                 if source and manifest.packs:
                     for ref in manifest.packs:
                         self.store.take(ref.name, source)
                     self.store.sync("packs")
                 self.write_manifest(manifest)
                 grow_reserve(self.store, sum(ref.size for ref in manifest.packs), manifest.size)
+            self._delete(INCOMING, claims)
             self._appended = manifest.id
             with self._listing:
                 if self._chain is not None and (not self._chain or self._chain[-1].id < manifest.id):
@@ -151,9 +161,20 @@ class Catalogue:
             raise self._other_writer(manifest) from None
 
     @contextmanager
+    def exclusively(self) -> Iterator[None]:
+        """Keeps out all other maintenance, and starts from history as it now is. Points may still be added."""
+        with self._maintaining, ExitStack() as stack:
+            if self.store.remote and not self._leased:
+                stack.callback(self.store.lock())
+                stack.callback(setattr, self, "_leased", False)
+                self._leased = True
+                self.refresh()
+            yield
+
+    @contextmanager
     def maintenance(self) -> Iterator[None]:
         """Brackets work that writes packs here or revises points. What it leaves unused is then removed."""
-        with self._maintaining:
+        with self.exclusively():
             self.store.put("", {UNFINISHED: b""}, mend=True)
             try:
                 yield
@@ -167,23 +188,31 @@ class Catalogue:
 
     def tidy(self) -> None:
         """Ends maintenance, even one that a crash cut short: completes manifests, and deletes what is unused."""
-        with self._maintaining, self._changing:
+        with self.exclusively(), self._changing:
             if not self.store.exists(UNFINISHED):
                 return
+            # Another machine may be adding a point. In this order, each of its packs that is listed here
+            # is either still claimed or in the chain.
+            stored = set(filter(_PACK_FILE.fullmatch, self.store.names("packs")))
+            claims = self.store.names(INCOMING) if self.store.remote else []
+            files, revisions = set(self.store.names("points")), self.revisions()
             self.refresh()
-            chain, files = self.manifests(), set(self.store.names("points"))
+            chain = self.manifests()
             wanted = {m: both_copies(manifest_name(m.id, m.revision)) for m in chain}
             for manifest, copies in wanted.items():
                 if manifest.revision and not files.issuperset(copies):
                     self.write_manifest(manifest, mend=True)
-            if self.is_whole(chain):
+            if self.is_whole(chain, revisions):
                 # A revision that was seen may not be durable yet, if its writer was killed.
                 self.store.sync("points")
                 used = {name for copies in wanted.values() for name in copies}
                 ours = (name for name in files if _MANIFEST_FILE.fullmatch(name.removesuffix(".tmp")))
                 self._delete("points", (name for name in ours if name not in used))
                 packs = {ref.id for manifest in chain for ref in manifest.packs}
-                self._delete("packs", set(filter(_PACK_FILE.fullmatch, self.store.names("packs"))) - packs)
+                found = list(filter(None, map(_CLAIM_FILE.fullmatch, claims)))
+                coming = {claim[2] for claim in found if int(claim[1]) > chain[-1].id}
+                self._delete("packs", stored - packs - coming)
+                self._delete(INCOMING, (claim[0] for claim in found if claim[2] not in coming))
             self.store.delete([UNFINISHED])
 
     def erase(self) -> None:
@@ -191,6 +220,7 @@ class Catalogue:
         release_reserve(self.store)
         self._delete("points", (n for n in self.store.names("points") if _MANIFEST_FILE.match(n)))
         self._delete("packs", filter(_PACK_FILE.fullmatch, self.store.names("packs")))
+        self._delete(INCOMING, filter(_CLAIM_FILE.fullmatch, self.store.names(INCOMING)))
         self.store.delete([*both_copies(CONFIG), UNFINISHED])
 
     def _delete(self, folder: str, names: Iterable[str]) -> None:
@@ -198,22 +228,24 @@ class Catalogue:
             self.store.delete(paths)
             self.store.sync(folder)
 
-    def is_whole(self, chain: tuple[Manifest, ...]) -> bool:
+    def is_whole(self, chain: tuple[Manifest, ...], revisions: dict[int, list[int]] | None = None) -> bool:
         """Whether every manifest that matters was read. Otherwise a pack that looks unused may be needed."""
-        revisions = self.revisions()
+        revisions = self.revisions() if revisions is None else revisions
         parents = [None, *(m.id for m in chain[:-1])]
         linked = all(
-            m.parent == p and m.revision == revisions[m.id][0] for m, p in zip(chain, parents, strict=False)
+            m.parent == p and m.revision == revisions.get(m.id, [0])[0]
+            for m, p in zip(chain, parents, strict=False)
         )
-        return bool(chain) and linked and chain[-1].id == max(revisions)
+        return bool(chain) and linked and chain[-1].id >= max(revisions, default=0)
 
     def _context(self, name: str) -> str:
         return f"{self.config.id}:{name}"
 
-    def _newest(self) -> int | None:
+    def _newest(self, at_least: int) -> int | None:
         if either_copy(CONFIG, lambda name: read_config(self.store, name)).id != self.config.id:
             raise BusyError(f"{self.store.location} now holds the history of another volume.")
-        name = max(filter(_MANIFEST_FILE.fullmatch, self.store.names("points")), default=None)
+        later = self.store.names("points", after=f"{at_least:010}")
+        name = max(filter(_MANIFEST_FILE.fullmatch, later), default=None)
         return None if name is None else int(name[:10])
 
     def _finish_append(self, manifest: Manifest) -> None:

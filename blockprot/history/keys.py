@@ -8,9 +8,10 @@ import unicodedata
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.util import find_spec
-from typing import Any, Self
+from typing import Self
 
 import msgspec
+from msgspec.structs import replace
 
 from blockprot.errors import DamageError, InputError, MissingExtraError
 from blockprot.history.envelope import Checksummed, Envelope
@@ -102,14 +103,15 @@ def find_secret(config: Config, place: str, prefix: str = PREFIX) -> Secret:
     return _typed.setdefault(config.id, secret)
 
 
-def new_encryption(repository_id: str, secret: Secret) -> dict[str, Any]:
-    """The ``encryption`` entry for a config, with a new data key."""
+def with_new_key(config: Config, secret: Secret | None) -> Config:
+    """The config of a new repository: with a data key of its own under the secret, or with no secret, none."""
+    if not secret:
+        return replace(config, encryption=None)
     _need_library()
     from blockprot.history.cipher import COST, WrappedKey
 
-    wrapped = WrappedKey.new(secret.material, None if secret.is_key_file else COST, repository_id)
-    entry: dict[str, Any] = msgspec.to_builtins(wrapped)
-    return entry
+    wrapped = WrappedKey.new(secret.material, None if secret.is_key_file else COST, _context(config))
+    return replace(config, encryption=msgspec.to_builtins(wrapped))
 
 
 def envelope_for(config: Config, secret: Secret | None, place: str = "this repository") -> Envelope:
@@ -132,7 +134,7 @@ def envelope_for(config: Config, secret: Secret | None, place: str = "this repos
         raise InputError(f"This blockprot does not know the cipher of {place}; upgrade blockprot.")
     try:
         wrapped = WrappedKey.read(config.encryption)
-        envelope = wrapped.open(secret.material, config.id)
+        envelope = wrapped.open(secret.material, _context(config))
     except DamageError as error:
         raise DamageError(f"The config of {place} is damaged: {error}.") from None
     if envelope is None:
@@ -141,6 +143,10 @@ def envelope_for(config: Config, secret: Secret | None, place: str = "this repos
         hint = "" if given == needed else f", which was encrypted with a {needed}"
         raise InputError(f"The {given}{origin} is wrong for {place}{hint}.")
     return envelope
+
+
+def _context(config: Config) -> str:
+    return f"{config.id}:{config.mode}:{config.block_size}"
 
 
 def _kind(is_key_file: bool) -> str:

@@ -34,8 +34,8 @@ class Store(Protocol):
     def remote(self) -> bool:
         """Whether requests are slow enough to be worth making many at once, and may find no one there."""
 
-    def names(self, folder: str) -> list[str]:
-        """What the folder holds, without the folder's own name."""
+    def names(self, folder: str, after: str = "") -> list[str]:
+        """What the folder holds that sorts later than ``after``, without the folder's own name."""
 
     def exists(self, name: str) -> bool: ...
 
@@ -65,7 +65,7 @@ class Store(Protocol):
         """Makes the store and its folders ready for files."""
 
     def lock(self) -> Unlock:
-        """Keeps other writers out, as far as this kind of store can."""
+        """Keeps other writers out. A remote store's can be taken twice, and is not needed to add a point."""
 
     def space(self) -> Space | None: ...
 
@@ -78,9 +78,9 @@ class DirectoryStore:
         self.root = root
         self.location = str(root)
 
-    def names(self, folder: str) -> list[str]:
+    def names(self, folder: str, after: str = "") -> list[str]:
         try:
-            return self.disk.names(self.root / folder)
+            return [name for name in self.disk.names(self.root / folder) if name > after]
         except FileNotFoundError:
             return []
 

@@ -79,13 +79,16 @@ def create(
             f"The volume {path} cannot be inside its repository; give --repo a directory of its own."
         )
     check_vacant(disk, path, force)
-    if not force and (is_repository(store) or store.names("points") or store.names("packs")):
-        raise InputError(f"{store.location} already holds a repository; add --force to erase its history.")
-
-    if is_repository(store):
-        store.lock()()  # Refuse one that is in use before anything is erased.
-
     with ExitStack() as stack:
+        if store.remote:
+            stack.callback(store.lock())  # Otherwise two machines could both find it vacant.
+        if not force and (is_repository(store) or store.names("points") or store.names("packs")):
+            raise InputError(
+                f"{store.location} already holds a repository; add --force to erase its history."
+            )
+        if is_repository(store):
+            store.lock()()  # Refuse one that is in use before anything is erased.
+
         image = stack.enter_context(building(disk, path, state, force=force))
         store.prepare("packs", "points")
         stack.callback(store.lock())

@@ -110,7 +110,9 @@ class Ledger:
             return self._cached[1]
 
     def refresh(self) -> None:
-        """Nothing to do: while the volume is open, no other process can change its history."""
+        """While the volume is open, only a remote repository can be changed by another process."""
+        if self.catalogue.store.remote:
+            self.catalogue.refresh()
 
     def _key(self) -> tuple[tuple[Manifest, ...], State, Destaged | None]:
         return self.catalogue.manifests(), self.state, self.live

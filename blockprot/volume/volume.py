@@ -137,7 +137,8 @@ class Volume(LiveDisk, Past):
             raise self.damage[0]
         check_adopted(ledger.live.image, self.path, ledger.state)
         try:
-            self._files.callback(store.lock())
+            if not store.remote:
+                self._files.callback(store.lock())
         except FileNotFoundError:
             raise DamageError(f"The repository {store.location} is missing; is its disk mounted?") from None
         ledger.remove_strays()
