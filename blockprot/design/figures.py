@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from blockprot.design.application import Overrides
 from blockprot.design.papers import GAONKAR, KEETON_SANTOS
-from blockprot.design.plan import Outcome, Plan, Settings
+from blockprot.design.plan import Outcome, Settings
 from blockprot.design.problems import example_problem, solve
 from blockprot.design.shared.problem import SharedProblem
 from blockprot.design.single.candidates import Candidates
 from blockprot.design.single.problem import Fixed, SingleProblem
-from blockprot.design.single.solve import cost_curve
+from blockprot.design.single.solve import cost_curve, penalty_map
+from blockprot.models.formulas import PenaltyRates
 from blockprot.models.published import Figure, Paper, compare
 from blockprot.models.quantities import HOUR
 
@@ -41,9 +41,8 @@ def papers() -> list[Paper]:
     return [Paper(KEETON_SANTOS, single), Paper(GAONKAR, tuple(_peer_sites()))]
 
 
-def _cello(loss: float | None = None, outage: float | None = None, **fixed: Any) -> SingleProblem:
-    rates = Overrides(outage_rate=outage and outage / HOUR, loss_rate=loss and loss / HOUR)
-    problem = example_problem("cello", rates)
+def _cello(**fixed: Any) -> SingleProblem:
+    problem = example_problem("cello")
     assert isinstance(problem, SingleProblem)
     return replace(problem, fixed=Fixed(**fixed))
 
@@ -63,9 +62,10 @@ def _words(id: str, what: str, published: str, computed: str) -> Figure:
     return Figure(id, what, "design", published, computed, agrees, "" if agrees else _REASONS.get(id, ""))
 
 
-def _design(plan: Plan) -> str:
-    """In the paper's words."""
-    technique, settings = plan.applications[0].technique, plan.applications[0].settings
+def _best(loss: float, outage: float) -> str:
+    """The best design at these dollars an hour, in the paper's words."""
+    ((cell,),) = penalty_map(_cello(), [outage / HOUR], [loss / HOUR])
+    technique, settings = cell.technique, cell.settings
     if settings.full_window_s:
         technique = f"backup {settings.full_window_s / HOUR:g}h" + "+incrementals" * bool(
             settings.incrementals
@@ -94,8 +94,9 @@ def _counts() -> Iterator[Figure]:
     yield _number("fast.f5.min_lto", "Fewest LTO drives for a 4-hour backup", "drives", "2", lto[0])
     yield _number("fast.f5.min_sdlt", "Fewest SDLT drives for a 4-hour backup", "drives", "7", sdlt[0])
     yield _number("fast.f5.max_lto", "Most LTO drives that the array can use", "drives", "8", lto[-1])
-    links = cost_curve(_cello(20e3, 20e3, technique="async", hardware="T3", recovery="hot"))
-    _, best = min(zip(links.total, links.counts, strict=True))
+    mirrors = Candidates(_cello(technique="async", hardware="T3", recovery="hot"))
+    family, member = mirrors.cheapest(PenaltyRates(20e3 / HOUR, 20e3 / HOUR))
+    best = family.count_range[member]
     yield _number("fast.f6.sweet_spot", "Best number of T3 links", "links", "5", best)
 
 
@@ -122,10 +123,12 @@ def _table_7() -> Iterator[Figure]:
     shares = []
     for key, (loss, outage, words, fixed) in _TABLE_7.items():
         name = key.replace("_", " ")
-        yield _words(f"fast.t7.{key}.design", f"Best for {name}", words, _design(solve(_cello(loss, outage))))
-        plan = solve(_cello(loss, outage, **fixed))
-        shares.append(100 * plan.penalty / plan.total)
-        yield Figure(f"fast.t7.{key}.cost", f"Published design for {name}", "$/yr", None, plan.total, True)
+        yield _words(f"fast.t7.{key}.design", f"Best for {name}", words, _best(loss, outage))
+        rates = PenaltyRates(outage / HOUR, loss / HOUR)
+        family, member = Candidates(_cello(**fixed)).cheapest(rates)
+        total = float(family.totals(rates)[member])
+        shares.append(100 * (1 - float(family.outlay[member]) / total))
+        yield Figure(f"fast.t7.{key}.cost", f"Published design for {name}", "$/yr", None, total, True)
     share = max(shares)
     yield Figure("fast.s52.max_penalty_share", "Largest share of penalties", "%", "<=17", share, share <= 17)
 
@@ -138,7 +141,7 @@ def _sequence() -> Iterator[Figure]:
         ("sequence.failover", 100e3, "asyncB+failover"),
     ):
         what = f"Best at $10/h of loss, ${outage:,.0f}/h of outage"
-        yield _words(f"fast.s53.{key}", what, words, _design(solve(_cello(10, outage))))
+        yield _words(f"fast.s53.{key}", what, words, _best(10, outage))
 
 
 def _peer_sites() -> Iterator[Figure]:
