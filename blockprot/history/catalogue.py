@@ -15,7 +15,7 @@ from typing import Self
 import msgspec
 from msgspec.structs import replace
 
-from blockprot.errors import BusyError, DamageError, InputError, UnreachableError
+from blockprot.errors import BusyError, DamageError, InputError, StoppedError, UnreachableError
 from blockprot.history.keys import Secret, envelope_for, with_new_key
 from blockprot.history.manifest import Config, Manifest
 from blockprot.history.shelf import Shelf
@@ -178,7 +178,7 @@ class Catalogue:
             self.store.put("", {UNFINISHED: b""}, mend=True)
             try:
                 yield
-            except SyncError:
+            except (SyncError, StoppedError):
                 raise  # What is durable is unknown, so nothing may be deleted.
             except BaseException:
                 with suppress(OSError, UnreachableError):

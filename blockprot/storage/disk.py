@@ -141,4 +141,6 @@ def make_directories(disk: Disk, path: Path) -> None:
     if not disk.exists(path):
         make_directories(disk, path.parent)
         disk.make_directory(path)
+    # Even one that exists may not be durable, if its maker was killed. A parent that cannot be read is not ours.
+    with suppress(PermissionError):
         disk.sync_directory(path.parent)

@@ -123,8 +123,7 @@ def building(disk: Disk, path: Path, state: State, *, force: bool) -> Iterator[I
         try:
             make_directories(disk, path / names.STAGING / "packs")
             for name in (names.SUMS, names.JOURNAL, names.SYNCED):
-                with closing(disk.open(path / name, "create")) as file:
-                    file.sync()
+                disk.open(path / name, "create").close()
             if not state.adopted:
                 with closing(disk.open(path / names.IMAGE, "create")) as file:
                     file.truncate(state.size)
@@ -181,10 +180,9 @@ def check_vacant(disk: Disk, path: Path, force: bool) -> None:
 
 def _remove_files(disk: Disk, path: Path) -> None:
     # The state goes first, so that what an interruption leaves is not taken for a volume.
-    if is_volume(disk, path):
-        for name in _STATE_FILES:
-            disk.remove(path / name)
-        disk.sync_directory(path)
+    for name in _STATE_FILES:
+        disk.remove(path / name)
+    disk.sync_directory(path)
     packs = path / names.STAGING / "packs"
     for file in [path / name for name in _FILES] + [
         packs / n for n in (disk.names(packs) if disk.exists(packs) else ())

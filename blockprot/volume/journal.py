@@ -59,6 +59,7 @@ class Journal:
         self._synced = tail.position
         self._syncing = threading.Lock()
         self._failure: OSError | None = None
+        self._refused: int | None = None
 
     def place(self, named: int, stored: int, rewind: bool) -> tuple[int, int]:
         """Where a record would start and end. It never straddles the end of the ring."""
@@ -80,7 +81,11 @@ class Journal:
         length = len(head) + stored.nbytes
         if offset + length > self._allocated:
             self._grow(offset + length, ahead=length < _SMALL_RECORD_BYTES)
+        if self._refused not in (None, offset):
+            self._erase_refused()
+        self._refused = offset
         self.file.write(offset, head, stored.reshape(-1).data)
+        self._refused = None
         self.tail = Cursor(start + length, checksum)
         return Record(start, self.tail, time_us, lbas, sums, offset + len(head))
 
@@ -157,6 +162,11 @@ class Journal:
         if (lbas < 0).any() or not np.array_equal(kernels.checksums(blocks), sums[sums != 0]):
             return None
         return Record(position, Cursor(position + length, checksum), time_us, lbas, sums, offset + head), raw
+
+    def _erase_refused(self) -> None:
+        """A record that a full disk cut short is valid if the rest was there already, and would fork the log."""
+        if self._refused is not None and any(self.file.read(self._refused, _CHECKSUM.size)):
+            self.file.write(self._refused, bytes(_CHECKSUM.size))
 
     def _grow(self, needed: int, *, ahead: bool) -> None:
         """Writes zeros ahead of small records, since it is those that are synced often."""

@@ -67,7 +67,7 @@ def apply(disk: LiveDisk, progress: Progress) -> int | None:
     try:
         if ledger.live.image.file.size() < disk.size or ledger.live.image.size < disk.size:
             ledger.live.image.resize(disk.size)
-            ledger.live.image.sync()
+        ledger.live.image.sync()  # Even if it had its size already: a killed process may have given it that.
         for number, ref in enumerate(staged.blocks):
             progress("Writing", number, len(staged.blocks))
             for rows in in_chunks(np.arange(ref.records), chunk_blocks(disk.block_size)):

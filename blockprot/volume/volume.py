@@ -222,7 +222,7 @@ class Volume(LiveDisk, Past):
     def backup(self, name: str | None = None, *, progress: Progress = silent) -> Point:
         """Seals a point and stores it in full."""
         destage = self.writer.destage
-        with self.catalogue.maintenance():
+        with self.ledger.health.guarding(), self.catalogue.maintenance():
             try:
                 with self._naming, self.writer.lock:
                     if self.catalogue.layer.keeps not in (OLD, COUPLED):
@@ -294,7 +294,7 @@ class Volume(LiveDisk, Past):
     @contextmanager
     def exclusively(self) -> Iterator[None]:
         """Holds off other threads' writes and points."""
-        with self._naming, self.writer.lock:
+        with self._naming, self.writer.lock, self.ledger.health.guarding():
             yield
 
     def _change(

@@ -8,7 +8,8 @@ import errno
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from blockprot.errors import DamageError, StoppedError, UnreachableError
 from blockprot.storage.disk import SyncError
@@ -43,6 +44,17 @@ class Health:
     def judge(self, error: BaseException) -> None:
         if not can_retry(error):
             self.stop(error)
+
+    @contextmanager
+    def guarding(self) -> Iterator[None]:
+        """For work in a caller's thread that changes the volume's files, or its repository's."""
+        self.check()
+        try:
+            yield
+        except OSError as error:
+            if error.filename:  # A failed read names no file, and leaves nothing in doubt.
+                self.judge(error)
+            raise
 
     def check(self) -> None:
         if self.failure is not None:
