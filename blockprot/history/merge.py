@@ -1,9 +1,11 @@
 """Composing stored deltas into one. Sealing a point and pruning one are both this."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from blockprot.errors import DamageError, UnreachableError
 from blockprot.history.delta import Delta, compose, deduce
 from blockprot.history.extents import END, distinct
 from blockprot.history.forms import choose_forms
@@ -13,21 +15,42 @@ from blockprot.history.records import RECORD, chunk_blocks
 from blockprot.history.shelf import Shelf
 from blockprot.kernels import Lbas
 from blockprot.layers import Layer
+from blockprot.progress import Progress, silent
+
+_FAN_IN = 32
+"""How many deltas are read side by side. Their indexes have to fit the shelf's cache together."""
 
 
-def merge(layer: Layer, shelf: Shelf, deltas: Sequence[Packs]) -> Packs:
+def merge(layer: Layer, shelf: Shelf, deltas: Sequence[Packs], progress: Progress = silent) -> Packs:
     """Stores the one delta that stands for these, given oldest first.
 
     A large pack that overlaps no other is kept as it is, so the work follows the overlap.
     """
     worth_keeping = pack_records(shelf.block_size) // 4
-    return rewrite(
-        layer,
-        shelf,
-        deltas,
-        lambda delta: choose_forms(layer, delta),
-        lambda ref: ref.records >= worth_keeping,
-    )
+    given = {ref for packs in deltas for ref in packs}
+    made: set[PackRef] = set()
+
+    def finish(delta: Delta) -> Delta:
+        progress("Composing", 0, None)
+        return choose_forms(layer, delta)
+
+    def compose_all(some: Sequence[Packs]) -> Packs:
+        if len(some) > _FAN_IN:
+            share = max(-(-len(some) // _FAN_IN), _FAN_IN)
+            some = [compose_all(some[at : at + share]) for at in range(0, len(some), share)]
+        packs = rewrite(layer, shelf, some, finish, lambda ref: ref.records >= worth_keeping)
+        made.update(set(packs) - given)
+        spent = made.intersection(ref for each in some for ref in each) - set(packs)
+        shelf.delete(spent)
+        made.difference_update(spent)
+        return packs
+
+    try:
+        return compose_all(deltas)
+    except (DamageError, OSError):
+        with suppress(OSError, UnreachableError):
+            shelf.delete(made)
+        raise
 
 
 def rewrite(

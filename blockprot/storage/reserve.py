@@ -49,6 +49,14 @@ def grow_reserve(store: Store, added_bytes: int, disk_size: int) -> None:
             os.close(fd)
 
 
+def resize_reserve(store: Store, history_bytes: int, disk_size: int) -> None:
+    """Makes it what it would have grown to with this much history."""
+    with suppress(OSError):
+        if reserved(store) > 2 * (history_bytes + _FOR_MANIFESTS):
+            release_reserve(store)
+        grow_reserve(store, history_bytes + _FOR_MANIFESTS - max(reserved(store), _FOR_MANIFESTS), disk_size)
+
+
 def release_reserve(store: Store) -> None:
     if path := _path(store):
         path.unlink(missing_ok=True)

@@ -1,0 +1,59 @@
+"""``prune`` and ``pin``, on a volume whether or not it is being served, or on a repository alone."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from blockprot.history.manifest import Point
+from blockprot.history.prune_plan import PrunePlan, plan_prune
+from blockprot.history.retention import Retention
+from blockprot.progress import Progress
+from blockprot.recovery.prune import Pruned, Pruner
+from blockprot.serve.control import operation
+from blockprot.serve.operations import repository_at, volume_at
+from blockprot.storage.posix import POSIX
+from blockprot.volume.prune import pruner_of
+from blockprot.volume.state import load_state
+from blockprot.volume.volume import Volume
+
+
+def plan(location: str, retention: Retention) -> PrunePlan:
+    """Takes no lock, and writes nothing."""
+    path = volume_at(location)
+    window_s = load_state(POSIX, path).continuous_s if path else None
+    catalogue = repository_at(location).catalogue
+    return plan_prune(catalogue, retention, now=time.time(), window_s=window_s, live=path is not None)
+
+
+def prune(location: str, retention: Retention, progress: Progress) -> Pruned:
+    if path := volume_at(location):
+        return prune_volume(path, retention, progress)
+    with _locked(location) as pruner:
+        return pruner.prune(retention, progress)
+
+
+def pin(location: str, at: str, pinned: bool) -> Point:
+    if path := volume_at(location):
+        return pin_in_volume(path, at, pinned)
+    with _locked(location) as pruner:
+        return pruner.pin(at, pinned=pinned)
+
+
+@operation(writes=True)
+def prune_volume(volume: Volume, retention: Retention, progress: Progress) -> Pruned:
+    return pruner_of(volume).prune(retention, progress)
+
+
+@operation(writes=True)
+def pin_in_volume(volume: Volume, at: str, pinned: bool) -> Point:
+    return pruner_of(volume).pin(at, pinned=pinned)
+
+
+@contextmanager
+def _locked(location: str) -> Iterator[Pruner]:
+    repository = repository_at(location)
+    unlock = repository.catalogue.store.lock()
+    try:
+        yield Pruner(repository.source)
+    finally:
+        unlock()
