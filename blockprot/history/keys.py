@@ -60,7 +60,7 @@ NO_SECRET = Secret(b"")
 """Unlike None, this is not filled in from the environment or a prompt."""
 
 _typed: dict[str, Secret] = {}
-"""By repository, the passphrases that were typed and found right."""
+"""By config, the passphrases that were typed and found right."""
 
 
 def secret_from_environment(prefix: str = PREFIX) -> Secret | None:
@@ -92,7 +92,7 @@ def new_secret(place: str, prefix: str = PREFIX) -> Secret:
 
 def find_secret(config: Config, place: str, prefix: str = PREFIX) -> Secret:
     """The secret that the user offers for an existing repository, asked for only if that is encrypted."""
-    if secret := secret_from_environment(prefix) or _typed.get(config.id):
+    if secret := secret_from_environment(prefix) or _typed.get(repr(config)):
         return secret
     if config.encryption is None:
         return NO_SECRET
@@ -100,7 +100,7 @@ def find_secret(config: Config, place: str, prefix: str = PREFIX) -> Secret:
         raise _missing(config, place, prefix)
     secret = _ask(f"Passphrase for {place}: ")
     envelope_for(config, secret, place)
-    return _typed.setdefault(config.id, secret)
+    return _typed.setdefault(repr(config), secret)
 
 
 def with_new_key(config: Config, secret: Secret | None) -> Config:
