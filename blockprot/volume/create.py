@@ -72,6 +72,18 @@ def create(
     force: bool,
 ) -> None:
     """Makes a volume that holds ``content``, with a new repository that holds point 0."""
+    with founding(disk, path, state, secret, force=force) as (image, catalogue):
+        with PackWriter(catalogue.shelf) as full:
+            digest = fill(image, state, content, full if backup else None)
+        catalogue.append(Manifest(0, None, time_us, state.size, digest, full=full.packs if backup else None))
+        finish(disk, path, replace(state, digest=digest, published_us=time_us), image)
+
+
+@contextmanager
+def founding(
+    disk: Disk, path: Path, state: State, secret: Secret | None, *, force: bool
+) -> Iterator[tuple[Image, Catalogue]]:
+    """As ``building``, with a new repository that holds no point yet."""
     catalogue = Catalogue(open_store(state.repository_of(path), disk), state.config, secret)
     store = catalogue.store
     if not store.remote and path.resolve().is_relative_to(Path(store.location).resolve()):
@@ -95,12 +107,7 @@ def create(
         catalogue.erase()
         try:
             catalogue.write_config()
-            with PackWriter(catalogue.shelf) as full:
-                digest = fill(image, state, content, full if backup else None)
-            catalogue.append(
-                Manifest(0, None, time_us, state.size, digest, full=full.packs if backup else None)
-            )
-            finish(disk, path, replace(state, digest=digest, published_us=time_us), image)
+            yield image, catalogue
         except BaseException:
             with suppress(OSError, BlockprotError):
                 _remove_files(disk, path)
