@@ -10,6 +10,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 from msgspec import Meta, Struct
+from msgspec.structs import replace
 
 from blockprot.errors import DamageError
 from blockprot.kernels import Bytes
@@ -85,6 +86,12 @@ class WrappedKey(Struct, frozen=True, omit_defaults=True, forbid_unknown_fields=
         if not hmac.compare_digest(_derive(root, b"check"), self.check):
             return None
         return Encrypted(bytes(Encrypted(_derive(root, b"wrap")).unwrap(memoryview(self.key), context)))
+
+    def moved(self, material: bytes, context: str, new_context: str) -> "WrappedKey":
+        """The same data key for another config. The secret must be right."""
+        wrapper = Encrypted(_derive(_stretch(material, self.salt, self.argon2id), b"wrap"))
+        key = wrapper.unwrap(memoryview(self.key), context)
+        return replace(self, key=b"".join(wrapper.wrap(key, new_context)))
 
 
 @lru_cache(maxsize=32)

@@ -1,10 +1,13 @@
 """From a user's secret to the envelope of a repository."""
 
+import codecs
 import getpass
 import os
+import secrets
 import sys
 import threading
 import unicodedata
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.util import find_spec
@@ -73,7 +76,7 @@ def secret_from_environment(prefix: str = PREFIX) -> Secret | None:
     if name.endswith("KEY_FILE"):
         return Secret.key_file(value, name)
     if name.endswith("FILE"):
-        value = _read(value, "passphrase file").decode(errors="surrogateescape").rstrip("\r\n")
+        value = _text_of(_read(value, "passphrase file")).rstrip("\r\n")
     return Secret.passphrase(value, name)
 
 
@@ -112,6 +115,22 @@ def with_new_key(config: Config, secret: Secret | None) -> Config:
 
     wrapped = WrappedKey.new(secret.material, None if secret.is_key_file else COST, _context(config))
     return replace(config, encryption=msgspec.to_builtins(wrapped))
+
+
+def sibling_config(config: Config, secret: Secret | None, place: str) -> Config:
+    """The config of a new repository that can read this one's packs, since it has the same data key."""
+    sibling = replace(config, id=secrets.token_hex(16))
+    if config.encryption is None:
+        return sibling
+    secret = find_secret(config, place) if secret is None else secret
+    envelope_for(config, secret, place)
+    from blockprot.history.cipher import WrappedKey
+
+    wrapped = WrappedKey.read(config.encryption).moved(secret.material, _context(config), _context(sibling))
+    sibling = replace(sibling, encryption=msgspec.to_builtins(wrapped))
+    if repr(config) in _typed:
+        _typed[repr(sibling)] = secret
+    return sibling
 
 
 def envelope_for(config: Config, secret: Secret | None, place: str = "this repository") -> Envelope:
@@ -182,6 +201,14 @@ def _ask(prompt: str) -> Secret:
         return Secret.passphrase(getpass.getpass("".join(filter(str.isprintable, prompt))))
     except (EOFError, UnicodeDecodeError):
         raise InputError("No passphrase could be read from the terminal.") from None
+
+
+def _text_of(content: bytes) -> str:
+    """Some editors start a file with a byte-order mark, which is no part of what was typed."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        with suppress(UnicodeDecodeError):
+            return content.decode("utf-16")
+    return content.decode("utf-8-sig", "surrogateescape")
 
 
 def _read(path: str, kind: str) -> bytes:

@@ -63,10 +63,9 @@ def copy(
     The source is only read, and may be written to and pruned meanwhile.
     """
     store = open_store(os.fspath(destination), disk)
-    source.source.refresh()
-    source.find("latest")
+    damage = _lost_points(source)
     with open_destination(store, source.catalogue, secret, encrypt) as target:
-        copier = _Copier(source.source, target, progress)
+        copier = _Copier(source.source, target, damage, progress)
         with target.maintenance():
             copier.run()
         warnings, before = _warnings(target), target.manifests()
@@ -88,6 +87,17 @@ def copy(
     )
 
 
+def _lost_points(source: Past) -> list[str]:
+    """Takes a fresh look at the source. A point whose manifest is unreadable would be passed over in silence."""
+    catalogue = source.catalogue
+    listed = max(catalogue.revisions(), default=None)
+    source.source.refresh()
+    latest, manifests = source.points()[-1].id, source.source.timeline().manifests
+    wanted = {m.parent for m in manifests} | {listed if listed and listed > latest else None}
+    lost = sorted(point for point in wanted - {m.id for m in manifests} if point is not None)
+    return [f"The manifest of point {point} in {catalogue.store.location} cannot be read." for point in lost]
+
+
 def _warnings(target: Catalogue) -> list[str]:
     manifests = target.manifests()
     if any(map(is_full, manifests if can_redo(target.layer) else manifests[-1:])):
@@ -100,7 +110,7 @@ def _warnings(target: Catalogue) -> list[str]:
 
 
 class _Copier:
-    def __init__(self, source: Source, target: Catalogue, progress: Progress) -> None:
+    def __init__(self, source: Source, target: Catalogue, damage: list[str], progress: Progress) -> None:
         self._source = source
         self._target = target
         self._progress = progress
@@ -109,7 +119,7 @@ class _Copier:
         self.past = RepositorySource(target)
         self.copied: list[Point] = []
         self.stored_bytes = 0
-        self.damage: list[str] = []
+        self.damage = damage
 
     def run(self) -> None:
         """Only inside the target's ``maintenance``."""

@@ -100,6 +100,8 @@ def test_a_tampered_pack_is_never_restored(vol, cli, key_file, tmp_path):
     "edit",
     [
         lambda config: config.update(id="0" * 32),
+        lambda config: config.update(mode="cow"),
+        lambda config: config.update(block_size=1024),
         lambda config: config["encryption"].update(key="AAAA"),
         lambda config: config["encryption"].update(argon2id={"memory_kib": 1 << 40, "passes": 1, "lanes": 1}),
     ],
@@ -128,9 +130,9 @@ def test_a_passphrase_works_from_a_variable_a_file_or_a_pipe(cli, tmp_path, monk
     derived = cipher._stretch.cache_info().misses
     cli("init", vol, "--size", "1M", "--encrypt")
     monkeypatch.delenv("BLOCKPROT_PASSPHRASE")
-    (tmp_path / "phrase").write_bytes("cafe\u0301 au lait\r\n".encode())
+    (tmp_path / "phrase").write_bytes("cafe\u0301 au lait\r\n".encode("utf-8-sig"))
     reader, writer = os.pipe()
-    os.write(writer, (tmp_path / "phrase").read_bytes())
+    os.write(writer, "caf\u00e9 au lait".encode("utf-16"))
     os.close(writer)
     for source in (tmp_path / "phrase", f"/dev/fd/{reader}"):
         monkeypatch.setenv("BLOCKPROT_PASSPHRASE_FILE", str(source))
@@ -151,6 +153,14 @@ def test_a_terminal_is_asked_twice_for_a_new_passphrase_and_once_after(cli, tmp_
     cli("point", tmp_path / "vol")
     cli("log", tmp_path / "vol")
     assert not answers
+
+
+def test_a_sibling_has_another_id_and_reads_the_same_packs(vol):
+    catalogue = Repository.open(vol / "history", secret=KEY).catalogue
+    sibling = keys.sibling_config(catalogue.config, KEY, "here")
+    stored = memoryview(b"".join(catalogue.shelf.envelope.wrap(b"frame", "pack:0")))
+    assert sibling.id != catalogue.config.id
+    assert keys.envelope_for(sibling, KEY).unwrap(stored, "pack:0") == b"frame"
 
 
 def test_the_missing_extra_is_named(vol, cli, key_file, monkeypatch):

@@ -205,6 +205,17 @@ def test_damage_is_reported_and_never_copied(story, cli, later_backup, held):
     cli("check", story.vault)
 
 
+@pytest.mark.parametrize(("lost", "held"), [(1, [0, 2, 3]), (3, [0, 1, 2])])
+def test_a_lost_manifest_is_not_passed_over_in_silence(story, lost, held):
+    story.seal()
+    story.seal(how="backup")
+    story.seal()
+    for manifest in (story.volume.path / "history/points").glob(f"{lost:010}-*"):
+        manifest.write_bytes(b"")
+    assert f"manifest of point {lost}" in story.copy().damage[0]
+    assert story.held() == held
+
+
 def test_a_delta_that_misses_its_digest_is_caught(story):
     story.seal()
     catalogue = story.volume.catalogue
