@@ -56,12 +56,7 @@ class Past:
     ) -> Restored:
         """Writes the disk as it was to a file or device. A file appears only once it is verified."""
         target = Path(to)
-        for place in self._own_places():
-            aliased = target.exists() and place.exists() and target.samefile(place)
-            if aliased or target.resolve().is_relative_to(place.resolve()):
-                raise InputError(
-                    f"{target} belongs to the volume or its history; restore elsewhere, or use rollback."
-                )
+        self.check_target(target)
         return restore(
             self.view(at, via=via), target, self.disk, salvage=salvage, force=force, progress=progress
         )
@@ -74,8 +69,16 @@ class Past:
         """The blocks written between two points, whether or not they ended up different."""
         return written(self.source.timeline(), *self._positions(a, b))
 
+    def check_target(self, target: Path) -> None:
+        """Refuses, even under ``force``, an output file that would harm the volume or its history."""
+        for place in self._own_places():
+            aliased = target.exists() and place.exists() and target.samefile(place)
+            if aliased or target.resolve().is_relative_to(place.resolve()):
+                raise InputError(
+                    f"{target} belongs to the volume or its history; write elsewhere, or use rollback."
+                )
+
     def _own_places(self) -> list[Path]:
-        """What a restore must never overwrite."""
         return [] if self.catalogue.store.remote else [Path(self.catalogue.store.location)]
 
     def _positions(self, a: When, b: When) -> list[int]:

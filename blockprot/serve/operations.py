@@ -8,6 +8,7 @@ from blockprot.history.catalogue import Catalogue
 from blockprot.history.manifest import Point
 from blockprot.history.naming import time_of
 from blockprot.progress import Progress
+from blockprot.recovery import split as splitting
 from blockprot.recovery.recoverer import Via
 from blockprot.recovery.repository import Past, Repository
 from blockprot.recovery.restore import Restored, UnrecoverableError
@@ -49,6 +50,12 @@ def backup(volume: Volume, name: str | None, progress: Progress) -> Point:
 @operation(writes=True)
 def resize(volume: Volume, size: int, name: str | None) -> Point:
     return volume.resize(size, name)
+
+
+@operation(writes=True)
+def split(volume: Volume, to: Path, at: str | None, force: bool, progress: Progress) -> splitting.Split:
+    sealed = volume.point() if at is None else volume.find(at)
+    return splitting.split(volume, sealed, to, force=force, progress=progress)
 
 
 @operation(writes=False)
