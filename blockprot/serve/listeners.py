@@ -19,6 +19,7 @@ Handler = Callable[[Peer], None]
 """Talks to one peer until it is done. ``EOFError``, ``OSError`` and ``ProtocolError`` just end the connection."""
 
 _WATCH_SECONDS = 0.25
+_PAUSE_SECONDS = 2.0
 _GRACE_SECONDS = 0.5
 _BACKLOG = 1024
 _LONGEST_PATH = 107
@@ -26,16 +27,26 @@ _SEND_BUFFER = 1 << 20
 
 
 class Listener:
-    """Listens on a private Unix socket or a TCP address, from now until it is closed."""
+    """Listens on a private Unix socket or a TCP address until it is closed.
+
+    One that is ``held`` has its place, but shows no socket and takes no connection until ``open``.
+    """
 
     def __init__(
-        self, where: Path | Address, handler: Handler, limits: Limits, seats: threading.Semaphore
+        self,
+        where: Path | Address,
+        handler: Handler,
+        limits: Limits,
+        seats: threading.Semaphore,
+        *,
+        held: bool = False,
     ) -> None:
-        self._socket = _bind_unix(where) if isinstance(where, Path) else _bind_tcp(where)
+        self._file: Path | None
+        self._socket, self._file = _bind_unix(where) if isinstance(where, Path) else (_bind_tcp(where), None)
         self._socket.setblocking(False)
         self.where = where if isinstance(where, Path) else Address(*self._socket.getsockname()[:2])
         """With the real port, if port 0 was asked for."""
-        self._file = where.lstat() if isinstance(where, Path) else None
+        self._inode = self._file.lstat() if self._file else None
         self._handler = handler
         self._limits = limits
         self._seats = seats
@@ -44,7 +55,14 @@ class Listener:
         self._dropped: set[Peer] = set()
         self._lock = threading.Lock()
         self._closing = False
+        self._watched = self._lenient_until = time.monotonic()
         self._thread = threading.Thread(target=self._run, name="listener", daemon=True)
+        if not held:
+            self.open()
+
+    def open(self) -> None:
+        if self._file and isinstance(self.where, Path):
+            self._file = self._file.rename(self.where)
         self._thread.start()
 
     @property
@@ -55,15 +73,12 @@ class Listener:
         """Peers get a moment to hear that the server is stopping, and to leave by themselves."""
         self._closing = True
         with suppress(OSError):
-            if (
-                self._file
-                and isinstance(self.where, Path)
-                and os.path.samestat(self._file, self.where.lstat())
-            ):
-                self.where.unlink()
+            if self._file and self._inode and os.path.samestat(self._inode, self._file.lstat()):
+                self._file.unlink()
         with suppress(OSError):
             self._socket.shutdown(socket.SHUT_RDWR)
-        self._thread.join()
+        if self._thread.is_alive():
+            self._thread.join()
         self._socket.close()
         threads, until = list(self._peers.copy().values()), time.monotonic() + _GRACE_SECONDS
         for thread in threads:
@@ -104,11 +119,14 @@ class Listener:
             self._peers[peer] = thread
 
     def _enforce_limits(self) -> None:
+        earlier, self._watched = self._watched, time.monotonic()
+        if self._watched - earlier > _PAUSE_SECONDS:  # It was this process that stalled, and not its peers.
+            self._lenient_until = self._watched + self._limits.stall_s
         with self._lock:
             peers = [peer for peer in self._peers if peer not in self._dropped]
             excess = [peer for peer in peers if not peer.admitted][: -self._limits.handshakes]
             for peer in peers:
-                if peer in excess or peer.overdue:
+                if peer in excess or (peer.overdue and self._watched >= self._lenient_until):
                     reason = "too many handshakes are under way" if peer in excess else "it stalled"
                     self._complaints.warn(f"Dropped {peer.name}: {reason}.")
                     self._dropped.add(peer)
@@ -151,8 +169,8 @@ def _bind_tcp(address: Address) -> socket.socket:
         raise BlockprotError(f"Cannot listen on {address}: {os.strerror(error.errno or 0)}.") from None
 
 
-def _bind_unix(path: Path) -> socket.socket:
-    """The socket gets its name only once it listens, so that whoever sees it can connect."""
+def _bind_unix(path: Path) -> tuple[socket.socket, Path]:
+    """Listens under a hidden name beside the path, so that whoever later sees the socket can connect."""
     if len(os.fsencode(path)) > _LONGEST_PATH:
         raise InputError(f"{path} is too long for a socket; give --socket a path of under 108 bytes.")
     _check_vacant(path)
@@ -163,14 +181,13 @@ def _bind_unix(path: Path) -> socket.socket:
         os.fchmod(listener.fileno(), 0o600)
         listener.bind(str(draft))
         listener.listen(_BACKLOG)
-        draft.rename(path)
     except OSError as error:
         listener.close()
         draft.unlink(missing_ok=True)
         raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
         os.close(directory)
-    return listener
+    return listener, path.with_name(draft.name)
 
 
 def _check_vacant(path: Path) -> None:

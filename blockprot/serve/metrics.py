@@ -51,6 +51,12 @@ class Metrics(Collector):
             ("clients", server.clients, "Connections that have a disk open"),
             ("failed_requests_total", server.exports.failed_requests, "Requests that were answered an error"),
         ]
+        if mirror := status.mirror:
+            rows += [
+                ("mirror_in_sync", mirror.state == "in sync", "1 while the standby is following"),
+                ("mirror_lag_seconds", mirror.lag_s, "The age of the oldest change that the standby lacks"),
+                ("mirror_sent_bytes_total", mirror.bytes, "Sent to the standby"),
+            ]
         for name, value, text in rows:
             if value is not None:
                 family = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily

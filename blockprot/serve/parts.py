@@ -10,13 +10,13 @@ from blockprot.errors import InputError
 from blockprot.serve.addresses import check_exposure
 from blockprot.serve.complaints import log
 from blockprot.serve.control import ControlServer
-from blockprot.serve.hooks import seal_between_hooks
+from blockprot.serve.jobs import jobs_of
+from blockprot.serve.mirror.part import start_mirror
 from blockprot.serve.nbd.connection import talk
 from blockprot.serve.nbd.uri import uri_of
 from blockprot.serve.recording import Recording
 from blockprot.serve.schedule import Job
 from blockprot.serve.settings import Settings
-from blockprot.serve.watch import Watch
 from blockprot.storage.disk import is_disk_full
 from blockprot.volume.volume import Volume
 
@@ -25,15 +25,14 @@ if TYPE_CHECKING:
 
 DEFAULT_SOCKET = "nbd.sock"
 
-_SETTLE_SECONDS = 60.0
-_WATCH_SECONDS = 2.0
-
 
 def check(settings: Settings) -> None:
     """Refuses settings that are unsafe or make no sense, before anything is started."""
     for address in (settings.address, settings.metrics):
         if address:
             check_exposure(address, protected=settings.tls is not None, insecure=settings.insecure)
+    if settings.tls and not (settings.address or settings.metrics or settings.mirror):
+        raise InputError("--tls protects TCP connections, and there would be none; add --port N.")
     if (settings.before or settings.after) and not settings.every_s:
         raise InputError("--before and --after run around scheduled points; add --every.")
 
@@ -93,22 +92,8 @@ def _continuous(server: "Server") -> None:
     volume.keep_continuous(seconds)
 
 
-def _points(server: "Server") -> None:
-    if every_s := server.settings.every_s:
-        # The period runs from the last point, so that a server that is often restarted still seals some.
-        first_s = max(every_s - server.volume.status().latest_point_age_s, min(every_s, _SETTLE_SECONDS))
-        seal = partial(seal_between_hooks, server.volume, server.settings)
-        server.jobs.append(Job("point", every_s, seal, first_s))
-
-
-def _flushing(server: "Server") -> None:
-    if delay_s := server.settings.flush_delay_s:
-        # Twice as often leaves time for the sync itself. With nothing to flush it does no I/O.
-        server.jobs.append(Job("flush", delay_s / 2, server.volume.flush))
-
-
-def _watching(server: "Server") -> None:
-    server.jobs.append(Job("health check", _WATCH_SECONDS, Watch(server.volume).look, first_s=0))
+def _jobs(server: "Server") -> None:
+    server.jobs += jobs_of(server.volume, server.settings, server.schedule.progress)
 
 
 def _nbd(server: "Server") -> None:
@@ -117,19 +102,19 @@ def _nbd(server: "Server") -> None:
     if not places and not server.urls:
         places = [server.volume.path / DEFAULT_SOCKET]
     for place in places:
-        where = server.listen(place, lambda peer: talk(peer, server.exports, server.tls)).where
-        server.urls.append(uri_of(where.absolute() if isinstance(where, Path) else where, settings.tls))
+        tls = None if isinstance(place, Path) else server.tls
+        where = server.listen(place, partial(talk, exports=server.exports, tls=tls)).where
+        server.urls.append(uri_of(where, tls=tls is not None))
 
 
 PARTS: tuple[Callable[["Server"], None], ...] = (
+    start_mirror,
+    _metrics,
+    _nbd,  # after any other front end, since it is the default when there is none
     _journal,
     _control,
-    _metrics,
     _recording,
-    _continuous,
-    _points,
-    _flushing,
-    _watching,
-    _nbd,  # last, since its socket tells the world that the server is ready
+    _continuous,  # late, so that a server that cannot start changes nothing
+    _jobs,
 )
-"""Started in this order, and stopped in the reverse."""
+"""Started in this order, and stopped in the reverse. No client is let in until all have started."""

@@ -22,7 +22,9 @@ class Server:
         check(settings)
         self.volume = volume
         self.settings = settings
-        self.tls = server_context(settings.tls) if settings.tls else None
+        listens = settings.address or settings.metrics
+        self.tls = server_context(settings.tls) if settings.tls and listens else None
+        """For TCP. A Unix socket is guarded by its permissions."""
         self.exports = Exports(volume)
         self.schedule = Schedule()
         self.jobs: list[Job] = []
@@ -30,7 +32,7 @@ class Server:
         self.urls: list[str] = []
         """Where clients reach the live disk. A front end adds its own."""
         self.stack = ExitStack()
-        """A part puts here whatever stops it."""
+        """A part puts here whatever stops it. That runs once the clients are gone."""
         self.stopping = threading.Event()
         """Set before any part is stopped, for those that may be keeping a client waiting."""
         self._seats = threading.Semaphore(settings.limits.clients)
@@ -38,6 +40,8 @@ class Server:
         try:
             for start in PARTS:
                 start(self)
+            for listener in self._listeners:
+                listener.open()
             self.schedule.start(self.jobs)
         except BaseException:
             self.close()
@@ -48,9 +52,8 @@ class Server:
         return sum(listener.clients for listener in self._listeners)
 
     def listen(self, where: Path | Address, handler: Handler) -> Listener:
-        """Hands each connection to ``handler``, within the limits that all front ends share."""
-        listener = Listener(where, handler, self.settings.limits, self._seats)
-        self.stack.callback(listener.close)
+        """Once every part has started, hands each connection to ``handler``, within the limits that all share."""
+        listener = Listener(where, handler, self.settings.limits, self._seats, held=True)
         self._listeners.append(listener)
         return listener
 
@@ -58,6 +61,8 @@ class Server:
         self.stopping.set()
         self.schedule.close()  # while the disk still works, since a hook may have to thaw a file system on it
         self.exports.refusing = True
+        for listener in self._listeners:
+            self.stack.callback(listener.close)
         self.stack.close()
 
     def __enter__(self) -> Self:

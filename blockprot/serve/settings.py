@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from blockprot.history.retention import Retention
 from blockprot.serve.addresses import Address
+from blockprot.serve.mirror.settings import MirrorSettings
 from blockprot.serve.peer import Limits
 
 
@@ -20,6 +22,9 @@ class Settings:
     after: str | None = None
     """Shell commands, run around each scheduled point."""
     hook_timeout_s: float = 60.0
+    backup_every_s: float | None = None
+    retention: Retention | None = None
+    mirror: MirrorSettings | None = None
     continuous_s: float | None = None
     flush_delay_s: float | None = None
     record: Path | None = None

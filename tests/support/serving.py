@@ -105,3 +105,18 @@ def serving(volume, *flags, socket=True, **options):
         served.kill()
         served.final_log = served.log
         shutil.rmtree(folder)
+
+
+@contextmanager
+def foreign_server(*command):
+    """Runs another NBD server, with SOCKET and PID among its arguments filled in. Yields its URI."""
+    with tempfile.TemporaryDirectory() as folder:
+        places = {"SOCKET": Path(folder, "s"), "PID": Path(folder, "pid")}
+        with subprocess.Popen(
+            [places.get(word, word) for word in command], stderr=subprocess.DEVNULL
+        ) as process:
+            try:
+                wait_until(places["PID"].exists, command[0])
+                yield unix_uri(places["SOCKET"])
+            finally:
+                process.kill()

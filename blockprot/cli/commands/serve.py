@@ -1,12 +1,19 @@
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from blockprot.cli.command import Section, command
+from blockprot.cli.mirror_options import mirror_options
 from blockprot.cli.options import DURATION, PATH, force_option
 from blockprot.cli.output import check_writable
+from blockprot.cli.retention_options import retention_options
 from blockprot.cli.volume_options import volume_argument
 from blockprot.errors import InputError
+
+if TYPE_CHECKING:
+    from blockprot.history.retention import Retention
+    from blockprot.serve.mirror.settings import MirrorSettings
 
 
 @command(
@@ -18,9 +25,7 @@ from blockprot.errors import InputError
 @click.option("--socket", type=PATH, help="Serve NBD on this Unix socket.  [default: VOL/nbd.sock]")
 @click.option("--port", type=click.IntRange(0, 65535), metavar="N", help="Serve NBD on this TCP port.")
 @click.option("--bind", metavar="HOST", help="The address for --port.  [default: 127.0.0.1]")
-@click.option(
-    "--tls", type=PATH, metavar="DIR", help="Require TLS and client certificates, laid out as QEMU's are."
-)
+@click.option("--tls", type=PATH, metavar="DIR", help="Over TCP, require TLS with the certificates in DIR.")
 @click.option("--insecure", is_flag=True, help="Allow an address other than loopback without authentication.")
 @click.option("--every", type=DURATION, metavar="D", help="Seal a point this often.")
 @click.option("--before", metavar="COMMAND", help="Run this shell command before each scheduled point.")
@@ -32,6 +37,8 @@ from blockprot.errors import InputError
     metavar="D",
     help="Kill either after this.  [default: 60s]",
 )
+@click.option("--backup-every", type=DURATION, metavar="D", help="Store a point in full this often.")
+@retention_options
 @click.option(
     "--continuous",
     type=DURATION,
@@ -46,6 +53,7 @@ from blockprot.errors import InputError
 @click.option(
     "--max-clients", type=click.IntRange(1), default=64, metavar="N", help="Refuse more.  [default: 64]"
 )
+@mirror_options
 @force_option
 def serve(
     vol: Path,
@@ -58,11 +66,14 @@ def serve(
     before: str | None,
     after: str | None,
     hook_timeout: float,
+    backup_every: float | None,
+    retention: "Retention | None",
     continuous: float | None,
     flush_delay: float | None,
     record: Path | None,
     metrics: str | None,
     max_clients: int,
+    mirror: "MirrorSettings | None",
     force: bool,
 ) -> None:
     """Serve a volume and its past as block devices.
@@ -87,6 +98,9 @@ def serve(
         before=before,
         after=after,
         hook_timeout_s=hook_timeout,
+        backup_every_s=backup_every,
+        retention=retention,
+        mirror=mirror,
         continuous_s=continuous,
         flush_delay_s=flush_delay,
         record=record,

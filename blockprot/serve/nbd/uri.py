@@ -20,14 +20,12 @@ class Uri:
     """The name that the server's certificate must bear."""
 
 
-def uri_of(where: Path | Address, certificates: Path | None = None) -> str:
-    """The URI of the live disk. It names no certificates, since the client has its own."""
-    scheme = "nbds" if certificates else "nbd"
-    return (
-        f"{scheme}+unix:///?socket={quote(bytes(where))}"
-        if isinstance(where, Path)
-        else f"{scheme}://{where}"
-    )
+def uri_of(where: Path | Address, *, tls: bool) -> str:
+    """The URI of the live disk."""
+    scheme = "nbds" if tls else "nbd"
+    if isinstance(where, Path):
+        return f"{scheme}+unix:///?socket={quote(bytes(where.absolute()))}"
+    return f"{scheme}://{where}"
 
 
 def parse_uri(text: str) -> Uri:
