@@ -29,6 +29,8 @@ class Export(ABC):
     read_only = True
     stable = True
     """Whether its name will mean the same disk on the next connection."""
+    at: int | float | None = None
+    """The number of its point, or the time of its instant. The live disk has neither."""
 
     def __init__(self, exports: "Exports", name: str) -> None:
         self.exports = exports
@@ -60,6 +62,10 @@ class Export(ABC):
         return True
 
     def write_many(self, writes: Sequence[tuple[int, Bytes]]) -> None:
+        raise PermissionError(errno.EPERM, "The past is read-only")
+
+    def compare_and_write(self, offset: int, expected: bytes, data: bytes) -> bytes:
+        """Writes only if the disk holds ``expected`` there, with no other write between. Returns what it held."""
         raise PermissionError(errno.EPERM, "The past is read-only")
 
     def zero(self, offset: int, length: int) -> None:
@@ -148,6 +154,15 @@ class LiveExport(Export):
         for hook in exports.after_write:
             hook()
 
+    def compare_and_write(self, offset: int, expected: bytes, data: bytes) -> bytes:
+        with self._volume.writer.lock:
+            found = bytes(self.read_many([(offset, len(expected))])[0])
+            if found != expected:
+                return found
+            self._volume.write(offset, data)
+        self._done(Op.WRITE, offset, len(data), self.exports.after_write)
+        return found
+
     def zero(self, offset: int, length: int) -> None:
         self.exports.check_open()
         self._volume.zero(offset, length)
@@ -181,7 +196,7 @@ class PastExport(Export):
         super().__init__(exports, name)
         when, time_us = name[1:], time_of(name[1:])
         view = exports.view(self._volume.find(when).id) if time_us is None else self._volume.view(when)
-        self._at = view.point.id if view.instant is None else view.instant
+        self.at: int | float = view.point.id if view.instant is None else view.instant
         self._point, self._size, self._digest = view.point, view.size, view.digest
         self.stable = when in (str(view.point.id), view.point.name)
 
@@ -191,8 +206,8 @@ class PastExport(Export):
 
     @property
     def description(self) -> str:
-        if isinstance(self._at, float):
-            return f"the instant {format_time(round(self._at * 1e6))}"
+        if isinstance(self.at, float):
+            return f"the instant {format_time(round(self.at * 1e6))}"
         return _describe(self._point)
 
     def read_many(self, ranges: Sequence[tuple[int, int]]) -> list[memoryview]:
@@ -214,13 +229,13 @@ class PastExport(Export):
 
     def written_since(self, point: int) -> Extents:
         until = self._point.id
-        if isinstance(self._at, float):  # All of the instant's interval counts, which errs on the safe side.
+        if isinstance(self.at, float):  # All of the instant's interval counts, which errs on the safe side.
             until = next(each.id for each in self._volume.points() if each.id > until)
         with self.exports.searching:
             return self.exports.written(point, until)
 
     def _view(self) -> View:
-        view = self.exports.view(self._at)
+        view = self.exports.view(self.at)
         if view.digest != self._digest:
             raise BlockprotError(f"The state that {self.name} stood for has been pruned.")
         return view

@@ -10,6 +10,7 @@ from blockprot.errors import InputError
 from blockprot.serve.addresses import check_exposure
 from blockprot.serve.complaints import log
 from blockprot.serve.control import ControlServer
+from blockprot.serve.iscsi.part import start_iscsi
 from blockprot.serve.jobs import jobs_of
 from blockprot.serve.mirror.part import start_mirror
 from blockprot.serve.nbd.connection import talk
@@ -31,6 +32,13 @@ def check(settings: Settings) -> None:
     for address in (settings.address, settings.metrics):
         if address:
             check_exposure(address, protected=settings.tls is not None, insecure=settings.insecure)
+    if iscsi := settings.iscsi:
+        check_exposure(
+            iscsi.address,
+            protected=bool(iscsi.chap),
+            insecure=settings.insecure,
+            protection="--chap-file FILE",
+        )
     if settings.tls and not (settings.address or settings.metrics or settings.mirror):
         raise InputError("--tls protects TCP connections, and there would be none; add --port N.")
     if (settings.before or settings.after) and not settings.every_s:
@@ -110,6 +118,7 @@ def _nbd(server: "Server") -> None:
 PARTS: tuple[Callable[["Server"], None], ...] = (
     start_mirror,
     _metrics,
+    start_iscsi,
     _nbd,  # after any other front end, since it is the default when there is none
     _journal,
     _control,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from blockprot.history.retention import Retention
 from blockprot.serve.addresses import Address
+from blockprot.serve.iscsi.settings import IscsiSettings
 from blockprot.serve.mirror.settings import MirrorSettings
 from blockprot.serve.peer import Limits
 
@@ -15,6 +16,7 @@ class Settings:
     """For NBD. With no front end named at all, it is ``nbd.sock`` in the volume."""
     address: Address | None = None
     """For NBD over TCP."""
+    iscsi: IscsiSettings | None = None
     tls: Path | None = None
     insecure: bool = False
     every_s: float | None = None

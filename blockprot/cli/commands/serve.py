@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from blockprot.cli.command import Section, command
+from blockprot.cli.iscsi_options import iscsi_options
 from blockprot.cli.mirror_options import mirror_options
 from blockprot.cli.options import DURATION, PATH, force_option
 from blockprot.cli.output import check_writable
@@ -13,6 +14,7 @@ from blockprot.errors import InputError
 
 if TYPE_CHECKING:
     from blockprot.history.retention import Retention
+    from blockprot.serve.iscsi.settings import IscsiSettings
     from blockprot.serve.mirror.settings import MirrorSettings
 
 
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 @click.option("--port", type=click.IntRange(0, 65535), metavar="N", help="Serve NBD on this TCP port.")
 @click.option("--bind", metavar="HOST", help="The address for --port.  [default: 127.0.0.1]")
 @click.option("--tls", type=PATH, metavar="DIR", help="Over TCP, require TLS with the certificates in DIR.")
+@iscsi_options
 @click.option("--insecure", is_flag=True, help="Allow an address other than loopback without authentication.")
 @click.option("--every", type=DURATION, metavar="D", help="Seal a point this often.")
 @click.option("--before", metavar="COMMAND", help="Run this shell command before each scheduled point.")
@@ -61,6 +64,7 @@ def serve(
     port: int | None,
     bind: str | None,
     tls: Path | None,
+    iscsi: "IscsiSettings | None",
     insecure: bool,
     every: float | None,
     before: str | None,
@@ -92,6 +96,7 @@ def serve(
     settings = Settings(
         socket=socket,
         address=None if port is None else Address((bind or LOOPBACK).strip("[]"), port),
+        iscsi=iscsi,
         tls=tls,
         insecure=insecure,
         every_s=every,
