@@ -67,6 +67,8 @@ class Catalogue:
         self._chain: tuple[Manifest, ...] | None = None
         self._appended: int | None = None
         self._leased = False
+        self.unreadable: list[int] = []
+        """As of the last listing, the points that have manifest files and no sound one."""
         # Readers take only the last of these, so a slow upload never holds them up.
         self._maintaining = threading.RLock()
         self._changing = threading.RLock()
@@ -277,6 +279,7 @@ class Catalogue:
                 found = list(each(lambda point: self._read_newest(point, revisions[point]), points))
             if None not in found or revisions == (revisions := self.revisions()):
                 break  # Otherwise a writer replaced some files while they were being read.
+        self.unreadable = [point for point, manifest in zip(points, found, strict=True) if not manifest]
         chain: list[Manifest] = []
         for manifest in filter(None, found):
             if not chain or (chain[-1].parent is not None and manifest.id <= chain[-1].parent):

@@ -32,6 +32,8 @@ class Shelf:
         self.store = store
         self.envelope = envelope
         self.block_size = block_size
+        self.last_damage: str | None = None
+        """The latest flaw that a read met, which may explain why blocks could not be had."""
         self.forget()
 
     def forget(self) -> None:
@@ -109,8 +111,9 @@ class Shelf:
                     stored = ahead[len(ahead) - (ahead_end - start) :][: end - start]
                     blocks = self._decode(ref, index, frame, stored, strict)
                 except DamageError as error:
+                    damage = self._damaged(ref, error)
                     if strict:
-                        raise self._damaged(ref, error) from error
+                        raise damage from error
                     ahead_end = 0
             yield blocks
 
@@ -154,4 +157,5 @@ class Shelf:
         return memoryview(data)
 
     def _damaged(self, ref: PackRef, reason: DamageError) -> DamageError:
-        return DamageError(f"{self.store.location}/{ref.name} is damaged: {reason}.")
+        self.last_damage = message = f"{self.store.location}/{ref.name} is damaged: {reason}."
+        return DamageError(message)

@@ -13,7 +13,7 @@ from blockprot.history.naming import When, resolve, time_of
 from blockprot.progress import Progress, silent
 from blockprot.recovery.changes import changed, written
 from blockprot.recovery.recoverer import Via
-from blockprot.recovery.restore import Restored, restore
+from blockprot.recovery.restore import Restored, UnrecoverableError, restore
 from blockprot.recovery.timeline import RepositorySource, Source, position_of
 from blockprot.recovery.view import View
 from blockprot.storage.disk import Disk
@@ -38,11 +38,11 @@ class Past:
         return [manifest.point for manifest in self._manifests()]
 
     def find(self, at: When) -> Point:
-        return resolve(self._manifests(), at).point
+        return self._resolve(at).point
 
     def view(self, at: When, *, via: Via = "auto") -> View:
         """The disk as it was, read-only, with nothing restored."""
-        return View(self.source, resolve(self._manifests(), at), via, time_of(at))
+        return View(self.source, self._resolve(at), via, time_of(at))
 
     def restore(
         self,
@@ -57,9 +57,12 @@ class Past:
         """Writes the disk as it was to a file or device. A file appears only once it is verified."""
         target = Path(to)
         self.check_target(target)
-        return restore(
-            self.view(at, via=via), target, self.disk, salvage=salvage, force=force, progress=progress
-        )
+        view, shelf = self.view(at, via=via), self.catalogue.shelf
+        shelf.last_damage = None
+        try:
+            return restore(view, target, self.disk, salvage=salvage, force=force, progress=progress)
+        except UnrecoverableError as error:
+            raise UnrecoverableError(f"{error}\n{shelf.last_damage or ''}".strip(), error.result) from None
 
     def diff(self, a: When, b: When) -> Extents:
         """The blocks whose content differs between two points."""
@@ -82,7 +85,18 @@ class Past:
         return [] if self.catalogue.store.remote else [Path(self.catalogue.store.location)]
 
     def _positions(self, a: When, b: When) -> list[int]:
-        return sorted(position_of(resolve(self._manifests(), at).id) for at in (a, b))
+        return sorted(position_of(self._resolve(at).id) for at in (a, b))
+
+    def _resolve(self, at: When) -> Manifest:
+        """Never takes an earlier point for one whose manifest is damaged."""
+        manifests = self._manifests()
+        for point in self.catalogue.unreadable:
+            if str(at) == str(point) or (point > manifests[-1].id and str(at).lower() == "latest"):
+                raise DamageError(
+                    f"The manifest of point {point} was corrupted or tampered with; "
+                    "name another point, or run 'blockprot check --repair'."
+                )
+        return resolve(manifests, at)
 
     def _manifests(self) -> tuple[Manifest, ...]:
         if manifests := self.source.timeline().manifests:
