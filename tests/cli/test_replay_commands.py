@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 
 import pytest
@@ -29,7 +30,7 @@ def test_the_json_has_the_promised_keys_and_states_the_settings(cli, trace):
     assert cow["points"] == 3 and cow["stored_bytes"] > found["modes"]["cup"]["stored_bytes"]
     assert cow["undo"] == {"recovered": 3, "refused": 0, "wrong": 0}
     assert cow["redo"] == {"recovered": 1, "refused": 2, "wrong": 0}
-    stated = {"change": 0.25, "compressibility": 0.5, "seed": 7, "depth": 4, "every_s": 10, "verify": None}
+    stated = {"change": 0.25, "compressibility": 0.5, "seed": 7, "depth": 4, "every_s": 10, "verify": "all"}
     assert stated.items() <= found["settings"].items()
     assert found["evaluation"]["cup"]["failures"]["live disk lost"]["data_loss_s"] == 10
 
@@ -116,6 +117,14 @@ def test_the_demo_leads_with_the_answer_and_ends_with_the_evaluation(cli, monkey
     text = cli("demo").stdout
     assert text.startswith("cup recovered all 2 points, whether the live image or the full backup was lost;")
     assert "modelled on the measured rates" in text and len(text.splitlines()) < 35
+
+
+def test_the_demo_works_in_memory_only_where_there_is_room(cli, monkeypatch, tmp_path):
+    monkeypatch.setattr("blockprot.cli.commands.demo._FIRST_S", 1.0)
+    monkeypatch.setattr("blockprot.cli.commands.demo._MEMORY", tmp_path)
+    for room, expected in ((0, str(tmp_path)), (1 << 60, tempfile.gettempdir())):
+        monkeypatch.setattr("blockprot.cli.commands.demo._ROOM", room)
+        assert cli("demo", "--json").json["directory"] == expected
 
 
 def test_a_week_of_a_sparse_disk_replays(cli, traces):

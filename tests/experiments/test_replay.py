@@ -149,8 +149,9 @@ def test_many_points_are_sampled_by_the_seed_with_both_ends(replay):
     result = replay([(10 * n, "write", 4096 * n, 512) for n in range(9)], verify=4)
     assert (result.points, result.modes["cup"].undo) == (10, Tally(4, 0, 0))
     assert result.verified_points[::3] == (0, 9)
-    samples = [trials.choose_points(1000, Settings(seed=seed)) for seed in (0, 0, 1)]
+    samples = [trials.choose_points(1000, 4096, Settings(seed=seed)) for seed in (0, 0, 1)]
     assert samples[0] == samples[1] != samples[2] and len(set(samples[0])) == 100
+    assert len(trials.choose_points(1000, 1 << 40, Settings())) == 32
 
 
 def test_first_stops_early_and_leaves_the_rest_untouched(replay):

@@ -42,10 +42,8 @@ if TYPE_CHECKING:
 @click.option("--seed", default=0, show_default=True, help="Of the data, and of the sample of points.")
 @click.option(
     "--verify",
-    default="100",
-    show_default=True,
     metavar="N|all",
-    help="The most points to recover each way; of more, a sample is taken.",
+    help="The most points to recover each way; of more, a sample is taken.  [default: 32 to 100, by size]",
 )
 @dir_option
 @trace_options
@@ -61,7 +59,7 @@ def replay(
     compressibility: float,
     change: float,
     seed: int,
-    verify: str,
+    verify: str | None,
     directory: Path | None,
     options: TraceOptions,
     html: Path | None,
@@ -76,7 +74,7 @@ def replay(
     from blockprot.experiments.replay import Settings
     from blockprot.report.replay import replay_text
 
-    if verify != "all" and not (verify.isdecimal() and len(verify) < 20):
+    if verify and verify != "all" and not (verify.isdecimal() and len(verify) < 20):
         raise InputError(f"--verify is a number of points or 'all', not {verify!r}.")
     named = [one for mode in modes or ["all"] for one in (Settings.modes if mode == "all" else [mode])]
     settings = Settings(
@@ -87,6 +85,6 @@ def replay(
         compressibility=compressibility,
         change=change,
         seed=seed,
-        verify=None if verify == "all" else int(verify),
+        verify="all" if verify == "all" else int(verify) if verify else "auto",
     )
     finish(run(paths, options, settings, directory, html, force), replay_text, html, as_json, force)

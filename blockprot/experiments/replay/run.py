@@ -4,6 +4,7 @@ import itertools
 import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from blockprot import kernels
@@ -44,20 +45,25 @@ def _replay(trace: Trace, settings: Settings, scratch: Path, progress: Progress)
         part = f" in its first {format_duration(settings.first_s)}" if settings.first_s else ""
         raise InputError(f"{trace.name} holds no writes{part}, so there is nothing to protect.")
     places = {mode: scratch / f"volume-{mode}" for mode in (BASELINE, *settings.modes)}
-    _check_room(scratch, script.touched.blocks * BLOCK * (len(places) + 1))
+    touched_bytes = script.touched.blocks * BLOCK
+    _check_room(scratch, touched_bytes * (len(places) + 1))
 
     seconds = time_modes(script, places, progress)
     points = len(Repository.open(places[BASELINE] / HISTORY).points())
-    expected = expect(script, set(choose_points(points, settings)), scratch, progress)
+    expected = expect(script, set(choose_points(points, touched_bytes, settings)), scratch, progress)
 
     asked, done = list(dict.fromkeys(settings.modes)), itertools.count(1)
 
     def tick() -> None:
         progress("Recovering points", next(done), 2 * len(asked) * len(expected))
 
-    modes = {
-        mode: _judge(script, places[mode], seconds[mode], seconds[BASELINE], expected, tick) for mode in asked
-    }
+    modes = {}
+    # Deleting a sparse image takes many seconds where the file system discards each extent as it goes.
+    with ThreadPoolExecutor(len(asked)) as deleting:
+        for mode in asked:
+            modes[mode] = _judge(script, places[mode], seconds[mode], seconds[BASELINE], expected, tick)
+            deleting.submit(shutil.rmtree, places[mode])
+        progress("Deleting the volumes", 0, None)
     return Replay(
         settings=settings,
         profile=profile,
@@ -65,7 +71,7 @@ def _replay(trace: Trace, settings: Settings, scratch: Path, progress: Progress)
         directory=str(scratch.parent),
         requests=script.requests,
         flushes=script.counts[Op.FLUSH],
-        touched_bytes=script.touched.blocks * BLOCK,
+        touched_bytes=touched_bytes,
         laps=len(seconds[BASELINE]),
         points=points,
         verified_points=tuple(expected),
@@ -93,7 +99,6 @@ def _judge(
     points = Repository.open(volume / HISTORY).points()
     redo = try_redo(volume, expected, tick)
     undo = try_undo(volume, expected, tick)
-    shutil.rmtree(volume)
     lost, noise = penalty(baseline, seconds)
     return ModeResult(
         seconds=sum(seconds),

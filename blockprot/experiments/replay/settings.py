@@ -1,6 +1,7 @@
 """All that a replay assumes and a trace does not say."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from blockprot.errors import InputError
 
@@ -24,8 +25,8 @@ class Settings:
     change: float = 1.0
     """The share of the bytes that a write covers which it really changes."""
     seed: int = 0
-    verify: int | None = 100
-    """The most points to recover in each direction. None is all."""
+    verify: int | Literal["auto", "all"] = "auto"
+    """The most points to recover in each direction."""
 
     def __post_init__(self) -> None:
         rules = {
@@ -36,8 +37,7 @@ class Settings:
             "--compressibility must be at least 0% and less than 100%.": 0 <= self.compressibility < 1,
             "--change must be more than 0% and at most 100%.": 0 < self.change <= 1,
             "--seed must not be negative.": self.seed >= 0,
-            "--verify must be at least 2: the first and last points.": self.verify is None
-            or self.verify >= 2,
+            "--verify must be at least 2.": isinstance(self.verify, str) or self.verify >= 2,
         }
         for rule, holds in rules.items():
             if not holds:

@@ -25,12 +25,18 @@ from blockprot.volume.volume import Volume
 Expected = Mapping[int, bytes]
 """The fingerprint of each point to verify."""
 
+_AUTO_BYTES = 4 << 30
+_AUTO_FEWEST, _AUTO_MOST = 32, 100
 
-def choose_points(points: int, settings: Settings) -> list[int]:
+
+def choose_points(points: int, touched_bytes: int, settings: Settings) -> list[int]:
     """All of them, or a seeded sample with the two ends, which are the furthest to undo and to redo."""
-    if settings.verify is None or points <= settings.verify:
+    most = settings.verify
+    if most == "auto":
+        most = min(max(_AUTO_BYTES // touched_bytes, _AUTO_FEWEST), _AUTO_MOST)
+    if most == "all" or points <= most:
         return list(range(points))
-    between = random.Random(settings.seed).sample(range(1, points - 1), settings.verify - 2)
+    between = random.Random(settings.seed).sample(range(1, points - 1), most - 2)
     return [0, *sorted(between), points - 1]
 
 
