@@ -65,6 +65,11 @@ def config_faults(store: Store, identity: str | None) -> list[Fault]:
     return [Fault(f"{store.location}/{name}", problem) for name, problem in found if problem]
 
 
+def folder_faults(store: Store) -> list[Fault]:
+    """Some ways of copying a directory leave out the empty ones."""
+    return [] if store.remote or store.exists("packs") else [Fault(f"{store.location}/packs", MISSING)]
+
+
 def problem_with(read: Callable[[T], object], file: T) -> str | None:
     """Why a small file cannot be read, or what ``read`` says is wrong with it."""
     try:
@@ -88,7 +93,8 @@ def confirmed(look: Callable[[], list[Fault]]) -> list[Fault]:
 
 
 def series_of(manifest: Manifest) -> dict[Role, Packs]:
-    return {"delta": manifest.delta, "full": manifest.full or (), "log": manifest.log or ()}
+    full, log = manifest.full or (), manifest.log or ()
+    return {"delta": manifest.delta, "full": full, "log": log, "spares": manifest.spares}
 
 
 class Survey:
@@ -103,6 +109,8 @@ class Survey:
         self.packs: dict[str, Scrubbed] = {}
         self.bytes_read = 0
         self._progress = progress
+        self._read_as: dict[str, tuple[str, Role]] = {}
+        """A pack keeps its name when it moves, from staging or from a delta to a full backup."""
 
     def alone(self) -> Checked:
         """The result for a repository with no volume."""
@@ -115,6 +123,7 @@ class Survey:
         self.catalogue.refresh()
         chain = self.catalogue.manifests()
         faults = config_faults(self.store, self.catalogue.config.id) + self._manifest_faults(chain, published)
+        faults += folder_faults(self.store)
         series = [(m.id, role, packs) for m in chain for role, packs in series_of(m).items()]
         return faults + self.pack_faults(self.catalogue.shelf, series) + list(self._digest_faults(chain))
 
@@ -122,15 +131,14 @@ class Survey:
         def read(job: tuple[PackRef, Role]) -> Scrubbed:
             return scrub(shelf, self.catalogue.layer, *job)
 
-        def settled(ref: PackRef) -> bool:
-            """A pack that was missing may since have turned up under its next name."""
-            return ref.id in self.packs and self.packs[ref.id].change is not None
-
-        jobs = [(ref, role) for _, role, packs in series for ref in packs if not settled(ref)]
+        jobs = [(ref, role) for _, role, packs in series for ref in packs]
+        jobs = [
+            (ref, role) for ref, role in jobs if self._read_as.get(ref.id) != (shelf.store.location, role)
+        ]
         done, total = 0, sum(ref.size for ref, _ in jobs)
-        for (ref, _), scrubbed in zip(jobs, self._each(read, jobs), strict=True):
+        for (ref, role), scrubbed in zip(jobs, self._each(read, jobs), strict=True):
             self.bytes_read += ref.size * (ref.id not in self.packs and scrubbed.flaw != MISSING)
-            self.packs[ref.id] = scrubbed
+            self.packs[ref.id], self._read_as[ref.id] = scrubbed, (shelf.store.location, role)
             done += ref.size
             self._progress("Checking history", done, total)
         return [

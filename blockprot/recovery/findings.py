@@ -1,6 +1,6 @@
-"""What a check finds."""
+"""What a check finds, and what a repair does about it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
 from blockprot.recovery.recoverer import Via
@@ -42,3 +42,20 @@ class Checked:
     given_up: list[str] = field(default_factory=list)
     """What the repair had to let go, so that no later check will mention it."""
     advice: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Notes:
+    """A repair's account of itself, in sentences."""
+
+    repaired: list[str] = field(default_factory=list)
+    given_up: list[str] = field(default_factory=list)
+    advice: list[str] = field(default_factory=list)
+
+    @property
+    def changes(self) -> int:
+        return len(self.repaired) + len(self.given_up)
+
+    def added_to(self, checked: Checked) -> Checked:
+        advice = [] if checked.sound else list(dict.fromkeys(checked.advice + self.advice))
+        return replace(checked, repaired=self.repaired, given_up=self.given_up, advice=advice)

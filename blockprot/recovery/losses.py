@@ -41,7 +41,7 @@ class Losses:
             (step, ref, packs[ref.id]) for step in timeline.steps for ref in step.packs if ref.id in packs
         ]
         self._struck = {
-            ref.id: self._spare(step, ref, pack.struck)
+            ref.id: self._acquit(step, ref, pack.struck)
             for step, ref, pack in found
             if pack.struck is not None
         }
@@ -86,7 +86,7 @@ class Losses:
         promised: Mask = {"redo": redo, "undo": undo, "auto": redo | undo | back_from_full}[via]
         return promised
 
-    def _spare(self, step: Step, ref: PackRef, struck: np.ndarray) -> np.ndarray:
+    def _acquit(self, step: Step, ref: PackRef, struck: np.ndarray) -> np.ndarray:
         """Clears the deltas in a damaged frame that still turn one end of their change into the other."""
         struck, layer = struck.copy(), self._layer
         if not isinstance(layer, Reversible):

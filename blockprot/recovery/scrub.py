@@ -18,7 +18,7 @@ from blockprot.history.shelf import Shelf
 from blockprot.kernels import Ints, Mask
 from blockprot.layers import COUPLED, NEW, NOTHING, OLD, Layer
 
-Role = Literal["delta", "full", "log", "staged"]
+Role = Literal["delta", "full", "log", "spares", "staged"]
 
 MISSING = "is missing"
 
@@ -54,8 +54,8 @@ def scrub(shelf: Shelf, layer: Layer, ref: PackRef, role: Role) -> Scrubbed:
             struck[rows[~good]] |= part
             flaw = flaw or (None if intact and good.all() else "does not match its checksums")
     change = advance(EMPTY, records["lba"], None if role == "full" else records["before"], records["after"])
-    # A log may lack a write: the instants that depend on it are then refused, and no point is harmed.
-    wanting = (struck != 0) | (lacking(layer, records, role) & (role != "log"))
+    # Neither a log nor spares promise every block, and what depends on one that they lack is refused.
+    wanting = (struck != 0) | (lacking(layer, records, role) & (role not in ("log", "spares")))
     return Scrubbed(flaw, change, Extents.of(records["lba"][wanting]), struck if struck.any() else None)
 
 

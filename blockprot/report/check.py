@@ -6,6 +6,7 @@ from blockprot.history.extents import Extents
 from blockprot.recovery.findings import Checked, Fault, Ranges
 from blockprot.report.terminal import printable, table
 from blockprot.units import format_count, format_size
+from blockprot.volume.check import CHANGED_OUTSIDE
 
 _ROUTES = {"auto": "any route", "undo": "undo", "redo": "redo"}
 
@@ -26,6 +27,20 @@ def check_text(checked: Checked) -> str:
         read = f"{format_count(checked.points, 'point')}, {format_size(checked.bytes_read)} read"
         paragraphs.append(f"All is sound: {read}.")
     return "\n\n".join(paragraphs + [printable(line) for line in checked.advice])
+
+
+def verdict(checked: Checked, location: str, *, repaired: bool) -> str | None:
+    """Why the command fails, if it does."""
+    if checked.sound:
+        return f"{location} is sound again, but not all of it could be saved." if checked.given_up else None
+    if repaired:
+        return f"{location} is still damaged."
+    command = f"blockprot check {location}"
+    if any(fault.problem == CHANGED_OUTSIDE for fault in checked.faults):
+        return (
+            f"Keep the change with '{command} --keep-changes', or take it back with '{command} --take-back'."
+        )
+    return f"{location} is damaged; '{command} --repair' rebuilds what it can."
 
 
 def _describe(fault: Fault) -> str:

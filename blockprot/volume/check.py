@@ -11,7 +11,7 @@ from blockprot.history.extents import END, Extents
 from blockprot.history.keys import Secret
 from blockprot.history.manifest import Packs
 from blockprot.progress import Progress, silent
-from blockprot.recovery.check import Survey, check_repository, confirmed, problem_with
+from blockprot.recovery.check import Survey, check_repository, confirmed, folder_faults, problem_with
 from blockprot.recovery.findings import Checked, Fault
 from blockprot.recovery.losses import Losses
 from blockprot.recovery.repository import Location
@@ -28,6 +28,7 @@ from blockprot.volume.opening import Opened, lock_volume, open_parts
 from blockprot.volume.state import HISTORY, IMAGE, JOURNAL, STAGING, STATE, SUMS, State, is_volume, read_state
 
 CHANGED_OUTSIDE = "was changed outside blockprot"
+OVERTAKEN = "is behind its repository, to which another writer has added"
 
 
 def check_volume(
@@ -79,6 +80,8 @@ class Inspection:
         self._opened = opened
         self._ledger = ledger = opened.ledger
         self.survey = survey or Survey(ledger.catalogue, progress)
+        self.state = ledger.state
+        """As it was when history was looked at."""
         self._past = Ledger(ledger.disk, ledger.path, ledger.state, self.survey.catalogue)
         self.journal_faults = list(self._journal_faults())
         self.history_faults = confirmed(self._look_at_history)
@@ -95,14 +98,12 @@ class Inspection:
         self._past.live = self._ledger.live
         suspects = self.image.blocks | self.image.entries if self.image else Extents([(0, END)])
         losses = Losses(self._past, self.survey.packs, suspects)
-        return dataclasses.replace(
-            checked,
-            unrecoverable=losses.of_points(),
-            live_unrecoverable=list(losses.of_live_disk(self._past.state.size)),
-        )
+        in_journal = self._opened.backlog.within(0, END) if self._opened.backlog else ()
+        live = losses.of_live_disk(self._past.state.size) - Extents.union(map(Extents.of, in_journal))
+        return dataclasses.replace(checked, unrecoverable=losses.of_points(), live_unrecoverable=list(live))
 
     def _look_at_history(self) -> list[Fault]:
-        self._past.state = state = self._ledger.state
+        self._past.state = self.state = state = self._ledger.state
         series: list[tuple[int | None, Role, Packs]] = [(run.point, "delta", run.delta) for run in state.runs]
         series += [(run.point, "log", run.log or ()) for run in state.runs]
         series.append((None, "staged", state.staged.blocks if state.staged else ()))
@@ -110,14 +111,13 @@ class Inspection:
         # A pack leaves staging only once the state no longer names it.
         waiting = {ref.id for ref in self._ledger.state.packs}
         faults = [fault for fault in faults if Path(fault.file).name in waiting]
+        faults += folder_faults(self._past.staging.store)
         return faults + self.survey.look(state.published) + list(self._disagreements(state))
 
     def _disagreements(self, state: State) -> Iterator[Fault]:
         chain, file = self.survey.catalogue.manifests(), str(self._ledger.path / STATE)
         if chain and chain[-1].id >= self._ledger.state.next_point:
-            yield Fault(
-                file, f"is behind its repository, where another writer has stored point {chain[-1].id}"
-            )
+            yield Fault(file, OVERTAKEN, chain[-1].id)
         base = next((m.digest for m in reversed(chain) if m.id == state.published), None)
         deltas = tuple(ref for run in state.runs for ref in run.delta)
         if base and self.survey.digest_after(base, deltas) not in (None, state.digest):

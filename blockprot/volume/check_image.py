@@ -48,7 +48,9 @@ def survey_image(ledger: Ledger, progress: Progress) -> ImageDamage:
         if len(odd := lbas[kernels.checksums(image.read(lbas)) != sums]):
             with ledger.lock:  # It may only have been a destage passing by.
                 live = live_of(ledger)
-                suspects.append(Extents.of(odd[kernels.checksums(live.read(odd)) != live.sums(odd)]))
+                actual = kernels.checksums(live.read(odd))
+                unfilled = (actual == 0) & ledger.state.filling
+                suspects.append(Extents.of(odd[(actual != live.sums(odd)) & ~unfilled]))
         blocks_read += len(lbas)
         progress("Checking the image", int(lbas[-1]) * image.block_size, image.size)
     mismatched, flawed = Extents.union(suspects), _flawed_entries(ledger)

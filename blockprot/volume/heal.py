@@ -6,7 +6,7 @@ import numpy as np
 
 from blockprot import kernels
 from blockprot.history.extents import Extents
-from blockprot.kernels import Lbas
+from blockprot.kernels import Lbas, Mask
 from blockprot.recovery.engine import Recovered
 from blockprot.recovery.recoverer import Recoverer
 from blockprot.recovery.timeline import NOW
@@ -21,6 +21,8 @@ class Healer:
         self._write_back = write_back
         self.healed = 0
         self.lost = 0
+        self.expected = Extents()
+        """Blocks that are known to differ from their checksums, and call for no warning."""
 
     @cached_property
     def _history(self) -> Recoverer:
@@ -42,15 +44,17 @@ class Healer:
             if not result.ok.all():
                 bad = np.flatnonzero(~result.ok)
                 found = self._history.recover(lbas[bad])
+                unfilled = found.ok & ~blocks[bad].any(axis=1) & self._ledger.state.filling
+                self._report(found, ~unfilled & ~self.expected.contains(found.lbas))
                 result.update(bad, found)
-                self._report(found)
                 self._mend(live, found)
             return result
 
-    def _report(self, found: Recovered) -> None:
-        self.healed += int(found.ok.sum())
-        self.lost += int((~found.ok).sum())
-        for where, fate in ((found.ok, "read from history instead"), (~found.ok, "history has no copy")):
+    def _report(self, found: Recovered, damaged: Mask) -> None:
+        healed, lost = damaged & found.ok, damaged & ~found.ok
+        self.healed += int(healed.sum())
+        self.lost += int(lost.sum())
+        for where, fate in ((healed, "read from history instead"), (lost, "history has no copy")):
             if where.any():
                 log.warning("The image is damaged in %s; %s.", Extents.of(found.lbas[where]).describe(), fate)
 
