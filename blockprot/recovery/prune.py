@@ -28,8 +28,7 @@ from blockprot.storage.reserve import release_reserve, resize_reserve
 
 _MANIFEST_BYTES = 8 << 10
 
-Pause = Callable[[], AbstractContextManager[object]]
-"""Keeps a volume's writers from taking the space of the reserve while that is released."""
+Bracket = Callable[[], AbstractContextManager[object]]
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,11 @@ class Pruned:
 
 
 class Pruner:
-    """Works on the past of an open volume, or on a repository whose lock the caller holds. Starts no thread."""
+    """Works on the past of an open volume, or on a repository whose lock the caller holds. Starts no thread.
+
+    A volume gives a ``guard`` that is told of failed writes, and a ``pause`` that keeps its writers from taking
+    the space of the reserve while that is released.
+    """
 
     def __init__(
         self,
@@ -49,12 +52,14 @@ class Pruner:
         *,
         window_s: float | None = None,
         clock: Callable[[], float] = time.time,
-        pause: Pause = nullcontext,
+        guard: Bracket = nullcontext,
+        pause: Bracket = nullcontext,
     ) -> None:
         self._source = source
         self._catalogue = source.catalogue
         self._window_s = window_s
         self._clock = clock
+        self._guard = guard
         self._pause = pause
 
     def plan(self, retention: Retention) -> PrunePlan:
@@ -63,9 +68,10 @@ class Pruner:
 
     def prune(self, retention: Retention, progress: Progress = silent) -> Pruned:
         """Raises ``DamageError`` rather than drop what a kept point may need."""
-        plan = self.plan(retention)
-        drop = [point.id for point in plan.drop]
-        left = self._thin(drop, plan.expire, progress)
+        with self._catalogue.exclusively():
+            plan = self.plan(retention)
+            drop = [point.id for point in plan.drop]
+            left = self._thin(drop, plan.expire, progress)
         before = sum(point.stored_bytes for point in (*plan.drop, *(kept.point for kept in plan.keep)))
         after = _stored_bytes([m for m in self._catalogue.manifests() if m.id <= plan.keep[-1].point.id])
         self._fill_reserve()
@@ -75,7 +81,10 @@ class Pruner:
         """Thins continuous history that has left its window to points, and returns those points."""
         logged, now = (m for m in self._catalogue.manifests() if m.log is not None), self._clock()
         expired = [m.id for m in logged if not in_window(m, self._window_s, now)]
-        return sorted(set(expired) - set(self._thin([], expired, silent)))
+        if not expired:
+            return []
+        with self._catalogue.exclusively():
+            return sorted(set(expired) - set(self._thin([], expired, silent)))
 
     def pin(self, at: When, *, pinned: bool = True) -> Point:
         """A pinned point is kept by every prune."""
@@ -86,7 +95,7 @@ class Pruner:
                 self._catalogue.revise(replace(manifest, pinned=pinned))
 
         if not self._fits(revise):
-            with self._on_reserve():
+            with self._catalogue.exclusively(), self._on_reserve():
                 if not self._fits(revise):
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._catalogue.store.location)
         return resolve(self._catalogue.manifests(), point).point
@@ -119,7 +128,7 @@ class Pruner:
     def _revise(self, drop: Collection[int], expire: Collection[int], progress: Progress) -> None:
         catalogue = self._catalogue
         before = whole_chain(catalogue)
-        spans = list(spans_of(before, {m.id for m in before if m.id in drop and not m.pinned}))
+        spans = list(spans_of(before, drop))
         changed = {m.id: replace(m, log=None, log_s=None) for m in before if m.id in expire}
         try:
             for number, span in enumerate(spans):
@@ -145,7 +154,7 @@ class Pruner:
     def _fits(self, work: Callable[[], None]) -> bool:
         """Does some maintenance. If the disk fills, removes what that had written and returns False."""
         try:
-            with self._catalogue.maintenance():
+            with self._guard(), self._catalogue.maintenance():
                 work()
         except OSError as error:
             if not is_disk_full(error):
@@ -162,7 +171,7 @@ class Pruner:
     @contextmanager
     def _on_reserve(self) -> Iterator[None]:
         release_reserve(self._catalogue.store)
-        with self._catalogue.maintenance(), self._pause():
+        with self._pause():
             try:
                 yield
             finally:

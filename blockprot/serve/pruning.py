@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from blockprot.history.manifest import Point
 from blockprot.history.prune_plan import PrunePlan, plan_prune
@@ -52,8 +52,7 @@ def pin_in_volume(volume: Volume, at: str, pinned: bool) -> Point:
 @contextmanager
 def _locked(location: str) -> Iterator[Pruner]:
     repository = repository_at(location)
-    unlock = repository.catalogue.store.lock()
-    try:
+    with ExitStack() as stack:
+        if not repository.catalogue.store.remote:  # whose lock the catalogue takes by itself
+            stack.callback(repository.catalogue.store.lock())
         yield Pruner(repository.source)
-    finally:
-        unlock()

@@ -22,4 +22,7 @@ def pruner_of(volume: LiveDisk, clock: Callable[[], float] = time.time) -> Prune
                 writer.destage.pause_after = None
                 writer.destaging.wake()
 
-    return Pruner(volume.ledger, window_s=volume.ledger.state.continuous_s, clock=clock, pause=pause)
+    ledger = volume.ledger
+    return Pruner(
+        ledger, window_s=ledger.state.continuous_s, clock=clock, guard=ledger.health.guarding, pause=pause
+    )
