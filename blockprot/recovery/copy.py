@@ -241,10 +241,15 @@ class _Copier:
         )
         try:
             delta, whole = bridge.store(self._target.layer, self._target.shelf, blocks, self._tick)
-        except UnjoinedError:
-            if blocks is None:
-                raise
-            raise self._diverged(f"point {manifest.id} does not follow from its point {newest.id}") from None
+        except DamageError as error:
+            if blocks is not None and isinstance(error, UnjoinedError):
+                raise self._diverged(f"point {manifest.id} does not follow its point {newest.id}") from None
+            if trusting and not any(map(is_full, self._target.manifests())):
+                raise InputError(
+                    f"{self._target.store.location} has no full backup, and the source has pruned the point "
+                    "that it ends with. Run 'blockprot backup' on the volume, and copy to a new place."
+                ) from None
+            raise
         return replace(_bare(manifest, newest.id), delta=delta), whole
 
     def _add(self, manifest: Manifest) -> None:

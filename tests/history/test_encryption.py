@@ -166,3 +166,18 @@ def test_a_sibling_has_another_id_and_reads_the_same_packs(vol):
 def test_the_missing_extra_is_named(vol, cli, key_file, monkeypatch):
     monkeypatch.setitem(sys.modules, "cryptography", None)
     assert "'encryption' extra" in cli("log", vol, code=1).output
+
+    assert "'encryption' extra" in cli("log", vol, code=1).output
+
+
+def test_tampering_is_named_and_an_earlier_point_is_not_passed_off_as_the_latest(
+    vol, cli, key_file, tmp_path
+):
+    restore = ("restore", vol / "history", "--to", tmp_path / "out", "--at")
+    flip(pack_files(vol, 1)[0], 50)
+    assert "fails authentication" in cli(*restore, 1, code=3).output
+    for manifest in (vol / "history/points").glob("0000000001-*"):
+        flip(manifest, 50)
+    for at in (1, "latest"):
+        assert "tampered with" in cli(*restore, at, code=3).output
+    cli(*restore, 0)

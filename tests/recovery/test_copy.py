@@ -227,8 +227,12 @@ def test_a_delta_that_misses_its_digest_is_caught(story):
 def test_a_copy_that_cannot_stand_alone_says_so(tmp_path):
     with make_volume(tmp_path, noise(BLOCK), backup=False) as volume:
         assert "no full backup" in copy(volume, tmp_path / "vault").warnings[0]
+        copy(volume, tmp_path / "stranded")
         volume.backup()
         assert not copy(volume, tmp_path / "vault").warnings
+        pruner_of(volume).prune(Retention(last=1))
+        with pytest.raises(InputError, match="copy to a new place"):
+            copy(volume, tmp_path / "stranded")
 
 
 def test_each_side_has_its_own_key_and_plaintext_must_be_asked_for(tmp_path, cli, monkeypatch):
