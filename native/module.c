@@ -1,8 +1,5 @@
 /* Binds the kernels to Python. Callers allocate the results, and every length is checked here. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-
-#include "kernels.h"
+#include "binding.h"
 
 /* Giving up the GIL and winning it back costs more than a short loop does. */
 #define SHORT_LOOP_BYTES (128 * 1024)
@@ -116,11 +113,7 @@ static PyObject *py_read_rows(PyObject *module, PyObject *args) { return transfe
 
 static PyObject *py_write_rows(PyObject *module, PyObject *args) { return transfer(args, 1); }
 
-/* The map's methods keep the GIL, which makes each of them atomic. */
-typedef struct {
-    PyObject_HEAD
-    Map map;
-} LbaMap;
+pthread_mutex_t maps_lock = PTHREAD_MUTEX_INITIALIZER;
 
 static void lbamap_free(LbaMap *self) {
     free(self->map.slots);
@@ -136,13 +129,14 @@ static PyObject *lbamap_put(LbaMap *self, PyObject *args) {
     const int64_t *lbas = b[0].buf;
     const uint64_t *sums = b[1].buf;
     int ok = holds_words(&b[0], count) && holds_words(&b[1], count) && offset >= 0 && size > 0;
-    if (ok && map_reserve(&self->map, count) < 0)
-        ok = PyErr_NoMemory() != NULL;
-    for (size_t i = 0; ok && i < count; i++) {
+    pthread_mutex_lock(&maps_lock);
+    int no_memory = ok && map_reserve(&self->map, count) < 0;
+    for (size_t i = 0; ok && !no_memory && i < count; i++) {
         map_put(&self->map, lbas[i], sums[i] ? offset : ZEROED, sums[i]);
         offset += sums[i] ? size : 0;
     }
-    return finish(ok, b, 2);
+    pthread_mutex_unlock(&maps_lock);
+    return finish(no_memory ? PyErr_NoMemory() != NULL : ok, b, 2);
 }
 
 static PyObject *lbamap_get(LbaMap *self, PyObject *args) {
@@ -151,6 +145,7 @@ static PyObject *lbamap_get(LbaMap *self, PyObject *args) {
         return NULL;
     size_t count = b[0].len / 8;
     int ok = holds_words(&b[0], count) && holds_words(&b[1], count) && holds_words(&b[2], count);
+    pthread_mutex_lock(&maps_lock);
     for (size_t i = 0; ok && i < count; i++) {
         const Slot *slot = map_get(&self->map, ((const int64_t *)b[0].buf)[i]);
         if (slot) {
@@ -158,14 +153,17 @@ static PyObject *lbamap_get(LbaMap *self, PyObject *args) {
             ((uint64_t *)b[2].buf)[i] = slot->sum;
         }
     }
+    pthread_mutex_unlock(&maps_lock);
     return finish(ok, b, 3);
 }
 
 static PyObject *lbamap_keys(LbaMap *self, PyObject *unused) {
+    pthread_mutex_lock(&maps_lock);
     PyObject *keys = PyBytes_FromStringAndSize(NULL, self->map.count * 8);
     for (size_t i = 0, found = 0; keys && i < self->map.capacity; i++)
         if (self->map.slots[i].offset != ABSENT)
             memcpy(PyBytes_AS_STRING(keys) + 8 * found++, &self->map.slots[i].lba, 8);
+    pthread_mutex_unlock(&maps_lock);
     return keys;
 }
 
@@ -176,7 +174,7 @@ static PyMethodDef lbamap_methods[] = {
     {NULL, NULL, 0, NULL},
 };
 
-static PyTypeObject lbamap_type = {
+PyTypeObject lbamap_type = {
     PyVarObject_HEAD_INIT(NULL, 0)
     .tp_name = "blockprot.kernels._native.LbaMap",
     .tp_basicsize = sizeof(LbaMap),
@@ -193,6 +191,7 @@ static PyMethodDef functions[] = {
     {"copy_rows", py_copy_rows, METH_VARARGS, NULL},
     {"read_rows", py_read_rows, METH_VARARGS, NULL},
     {"write_rows", py_write_rows, METH_VARARGS, NULL},
+    {"serve_nbd", py_serve_nbd, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 
@@ -200,7 +199,7 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_
 
 PyMODINIT_FUNC PyInit__native(void) {
     PyObject *module = PyModule_Create(&definition);
-    if (module && PyModule_AddType(module, &lbamap_type) < 0)
+    if (module && (PyModule_AddType(module, &lbamap_type) < 0 || PyModule_AddType(module, &lane_type) < 0))
         Py_CLEAR(module);
     return module;
 }

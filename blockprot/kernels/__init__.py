@@ -10,6 +10,7 @@ import numpy as np
 
 from blockprot.kernels import twins
 from blockprot.kernels.arrays import ABSENT, ZEROED, Blocks, Bytes, Ints, Lbas, Mask, Sums
+from blockprot.kernels.lane import MakeLane, ServeNbd
 
 if TYPE_CHECKING or os.environ.get("BLOCKPROT_KERNELS") == "numpy":
     from blockprot.kernels import twins as _kernels
@@ -34,8 +35,10 @@ __all__ = [
     "copy_rows",
     "count_changes",
     "looks_random",
+    "make_lane",
     "read_rows",
     "select",
+    "serve_nbd",
     "write_rows",
     "xor",
     "xor_into",
@@ -46,6 +49,8 @@ BACKEND = "numpy" if _kernels is twins else "native"
 LbaMap = _kernels.LbaMap
 read_rows = _kernels.read_rows
 write_rows = _kernels.write_rows
+make_lane: MakeLane | None = getattr(_kernels, "Lane", None)
+serve_nbd: ServeNbd | None = getattr(_kernels, "serve_nbd", None)
 
 # A sample of 256 random bytes has 162 distinct values, give or take 5.
 _RANDOM_VARIETY = 140

@@ -3,6 +3,10 @@ from typing import Any
 from numpy.typing import NDArray
 
 from blockprot.kernels.arrays import Blocks, Ints, Lbas, Sums
+from blockprot.kernels.lane import MakeLane, ServeNbd
+
+Lane: MakeLane
+serve_nbd: ServeNbd
 
 def checksums(blocks: Blocks, size: int, out: Sums, /) -> None: ...
 def variety(blocks: Blocks, size: int, out: Ints, /) -> None: ...

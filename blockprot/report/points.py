@@ -56,6 +56,10 @@ def status_text(status: Status) -> str:
         ("Free space", free),
         ("Kernels", "native" if status.kernels == "native" else "numpy (the slower twins of the C kernels)"),
     ]
+    if status.bytes_read or status.bytes_written:
+        rows.append(
+            ("Traffic", f"{format_size(status.read_rate)}/s read, {format_size(status.write_rate)}/s written")
+        )
     if status.continuous_s:
         rows.append(("Continuous", f"every write is kept for {format_duration(status.continuous_s)}"))
     if status.mirror or status.role == "standby" or status.generation > 1:

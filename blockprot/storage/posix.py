@@ -169,4 +169,9 @@ class PosixDisk:
         return Space(status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize)
 
 
+def descriptor_of(file: object) -> int | None:
+    """For native code that reads and writes a real file directly."""
+    return file._fd if type(file) is PosixFile else None
+
+
 POSIX: Disk = PosixDisk()

@@ -84,10 +84,18 @@ class Backlog:
             )
 
     @property
-    def batch_is_full(self) -> bool:
+    def batch_room(self) -> int:
+        """Bytes of journal until the current batch is full."""
         batch = self.current
         used = 0 if batch.start is None else self.journal.tail.position - batch.start
-        return used * _BATCHES >= self.journal.size or batch.entries * _BATCHES >= _MOST_ENTRIES
+        return min(
+            self.journal.size // _BATCHES - used,
+            (_MOST_ENTRIES // _BATCHES - batch.entries) * self.block_size,
+        )
+
+    @property
+    def batch_is_full(self) -> bool:
+        return self.batch_room <= 0
 
     def close_batch(self, mark: Mark | None = None) -> None:
         if mark or self.current.entries:

@@ -15,6 +15,7 @@ import xxhash
 
 from blockprot import kernels
 from blockprot.kernels import Blocks, Lbas, Sums
+from blockprot.kernels.lane import Lane
 from blockprot.storage.disk import File
 from blockprot.volume.state import Cursor
 
@@ -52,6 +53,7 @@ class Journal:
         self.tail = tail
         self.record_blocks = min(_MOST_ENTRIES, min(size // 8, 4 << 20) // block_size)
         """The most blocks in one record."""
+        self.lane: Lane | None = None
         self._note = note
         self._block_size = block_size
         self._salt = salt
@@ -60,6 +62,21 @@ class Journal:
         self._syncing = threading.Lock()
         self._failure: OSError | None = None
         self._refused: int | None = None
+
+    @property
+    def end(self) -> int:
+        """The position after the last record. ``tail`` falls behind this while a lane is open."""
+        return max(self.lane.position if self.lane else 0, self.tail.position)
+
+    @property
+    def plain_room(self) -> int:
+        """How much can be appended by writing alone: with no new lap, no growth and nothing to erase."""
+        offset = self.tail.position % self.size
+        return 0 if self._refused is not None or not offset else min(self._allocated, self.size) - offset
+
+    def note_refusal(self) -> None:
+        """A lane's append at the tail has failed."""
+        self._refused = self.tail.position % self.size
 
     def place(self, named: int, stored: int, rewind: bool) -> tuple[int, int]:
         """Where a record would start and end. It never straddles the end of the ring."""
@@ -76,7 +93,7 @@ class Journal:
             + sums.tobytes()
         )
         body = body.ljust(_head_bytes(len(lbas)) - _CHECKSUM.size, b"\0")
-        checksum = xxhash.xxh3_64_intdigest(body, self._salt)
+        checksum = head_checksum(self._salt, body)
         offset, head = start % self.size, _CHECKSUM.pack(checksum) + body
         length = len(head) + stored.nbytes
         if offset + length > self._allocated:
@@ -91,13 +108,13 @@ class Journal:
 
     def sync(self) -> None:
         """Makes every record appended so far durable. Callers that arrive together share one sync."""
-        wanted = self.tail.position
+        wanted = self.end
         with self._syncing:
             if self._failure:
                 raise self._failure  # The kernel reports a failure once, so a second sync would prove nothing.
             if self._synced >= wanted:
                 return
-            reached = self.tail.position
+            reached = self.end
             try:
                 self.file.sync()
             except OSError as error:
@@ -154,7 +171,7 @@ class Journal:
         length = head + stored * self._block_size
         raw = self.file.read(offset, length)
         (checksum,) = _CHECKSUM.unpack_from(raw)
-        if len(raw) < length or xxhash.xxh3_64_intdigest(raw[_CHECKSUM.size : head], self._salt) != checksum:
+        if len(raw) < length or head_checksum(self._salt, raw[_CHECKSUM.size : head]) != checksum:
             return None
         lbas = np.frombuffer(raw, np.int64, named, _HEADER_BYTES).copy()
         sums = np.frombuffer(raw, np.uint64, named, _HEADER_BYTES + 8 * named).copy()
@@ -181,6 +198,11 @@ class Journal:
     def _encode_note(self, position: int) -> bytes:
         data = _CHECKSUM.pack(position)
         return data + xxhash.xxh3_64_digest(data, self._salt)
+
+
+def head_checksum(salt: int, rest: bytes) -> int:
+    """The head's checksum as a block, with the salt standing where this will go."""
+    return xxhash.xxh3_64_intdigest(_CHECKSUM.pack(salt) + rest) or 1
 
 
 def _head_bytes(named: int) -> int:

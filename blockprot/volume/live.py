@@ -8,9 +8,11 @@ from blockprot.errors import BlockprotError, InputError
 from blockprot.history.extents import Extents
 from blockprot.history.records import chunk_blocks
 from blockprot.kernels import Blocks, Bytes, Lbas
+from blockprot.kernels.lane import Lane
 from blockprot.recovery.device import Device
 from blockprot.volume.destage import Destage
 from blockprot.volume.heal import Healer
+from blockprot.volume.meter import Meter
 from blockprot.volume.opening import Opened
 from blockprot.volume.reader import Reader
 from blockprot.volume.role import Replication
@@ -28,8 +30,9 @@ class LiveDisk(Device):
         self.damage = opened.damage
         self.read_only = read_only
         self.healer = Healer(ledger, write_back=not (read_only or ledger.state.adopted))
-        self.bytes_read = self.bytes_written = 0
-        """Since the volume was opened."""
+        self.meter = Meter()
+        self._bytes_read = self._bytes_written = 0
+        self.lane: Lane | None = None
         self.replication: Replication | None = None
         self._reader: Reader | None = None
         self._writer: Writer | None = None
@@ -38,6 +41,7 @@ class LiveDisk(Device):
             if not read_only:
                 destage = Destage(ledger, ledger.live, self.backlog, self.healer)
                 self._writer = Writer(ledger, self.backlog, destage, clock)
+                self.lane = self._writer.lock.lane
 
     @property
     def reader(self) -> Reader:
@@ -55,13 +59,25 @@ class LiveDisk(Device):
     def size(self) -> int:
         return self.ledger.state.size
 
+    @property
+    def bytes_read(self) -> int:
+        """Since the volume was opened, as is ``bytes_written``."""
+        return self._bytes_read + (self.lane.blocks_read * self.block_size if self.lane else 0)
+
+    @property
+    def bytes_written(self) -> int:
+        return self._bytes_written + (self.lane.blocks_written * self.block_size if self.lane else 0)
+
     def read_blocks(self, lbas: Lbas) -> Blocks:
         return self.reader.read(lbas)
 
     def read_many(self, ranges: Sequence[tuple[int, int]]) -> list[memoryview]:
+        if self.lane and (data := self.lane.read(ranges)):
+            view, end = memoryview(data), 0
+            return [view[end : (end := end + length)] for _, length in ranges]
         found = super().read_many(ranges)
         count = sum(map(len, found))
-        self.bytes_read += count
+        self._bytes_read += count
         if self.backlog:
             self.backlog.current.bytes_read += count
         return found
@@ -75,6 +91,8 @@ class LiveDisk(Device):
 
     def write_many(self, writes: Sequence[tuple[int, Bytes]]) -> None:
         """Applies each (offset, bytes) in order, much faster than one at a time."""
+        if self.lane and self.lane.write(writes):
+            return
         writer, block_size = self.writer, self.block_size
         with writer.lock:
             self.check_primary()
@@ -98,7 +116,7 @@ class LiveDisk(Device):
                 writer.write(
                     np.array(lbas, np.int64), np.frombuffer(joined, np.uint8).reshape(-1, block_size), total
                 )
-            self.bytes_written += total
+            self._bytes_written += total
 
     def zero(self, offset: int, length: int) -> None:
         """Makes a range read as zeros, and frees its space. The work follows what it held, not its length."""
@@ -113,7 +131,7 @@ class LiveDisk(Device):
             self.write_many([(start, bytes(stop - start)) for start, stop in edges if start < stop])
             for lbas in self.occupied(first, last).chunks(chunk_blocks(block_size)):
                 writer.write(lbas, np.zeros((len(lbas), block_size), np.uint8), len(lbas) * block_size)
-                self.bytes_written += len(lbas) * block_size
+                self._bytes_written += len(lbas) * block_size
 
     def trim(self, offset: int, length: int) -> None:
         """The same as ``zero``: a trimmed range reads as zeros, and its old content stays in history."""

@@ -38,6 +38,9 @@ class Status:
     continuous_s: float | None
     free_bytes: int
     repository_free_bytes: int | None
+    read_rate: float
+    write_rate: float
+    """Bytes a second, of late."""
     bytes_read: int
     bytes_written: int
     healed_blocks: int
@@ -62,6 +65,7 @@ def status(disk: LiveDisk) -> Status:
             )
     mirror = disk.replication.status() if disk.replication else None
     open_runs = (run for run in state.runs if run.point == state.next_point)
+    read_rate, write_rate = disk.meter.rates(disk.bytes_read, disk.bytes_written)
     return Status(
         mode=state.config.mode,
         size=state.size,
@@ -77,10 +81,12 @@ def status(disk: LiveDisk) -> Status:
         lag_s=max(0.0, now - state.marks[0].time_us / 1e6) if state.marks else 0.0,
         staged_bytes=sum(ref.size for ref in state.packs),
         journal_size=state.journal_size,
-        journal_fill=min(1.0, backlog.fill(backlog.journal.tail.position)) if backlog else 0.0,
+        journal_fill=min(1.0, backlog.fill(backlog.journal.end)) if backlog else 0.0,
         continuous_s=state.continuous_s,
         free_bytes=ledger.disk.space(disk.path).free,
         repository_free_bytes=space.free if (space := spaces["repository"]) else None,
+        read_rate=read_rate,
+        write_rate=write_rate,
         bytes_read=disk.bytes_read,
         bytes_written=disk.bytes_written,
         healed_blocks=disk.healer.healed,

@@ -149,8 +149,8 @@ class Volume(LiveDisk, Past):
         if background:
             self.writer.destaging.start()
             self.writer.publishing.start()
-        if ledger.state.staged:
-            with self.writer.lock:
+        with self.writer.lock:  # Letting go of it opens the lane.
+            if ledger.state.staged:
                 transaction.apply(self, silent)
         if (role := ledger.state.role) and role.just_promoted:
             with _unless_full():

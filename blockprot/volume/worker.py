@@ -33,12 +33,20 @@ class Health:
     def __init__(self) -> None:
         self.failure: BaseException | None = None
         self.changed = threading.Condition()
+        self.troubles = 0
+        self.on_trouble: Callable[[], None] = lambda: None
+        """Called after each failure or stall, once ``troubles`` has counted it."""
+
+    def note_trouble(self) -> None:
+        self.troubles += 1
+        self.on_trouble()
 
     def stop(self, error: BaseException) -> None:
         with self.changed:
             if self.failure is None:
                 self.failure = error
                 log.error("The volume takes no more writes until it is reopened: %s", error)
+                self.note_trouble()
             self.changed.notify_all()
 
     def judge(self, error: BaseException) -> None:
@@ -131,7 +139,9 @@ class Worker:
     def _report(self, stall: BaseException | None) -> None:
         with self._health.changed:
             self.stall = stall
-            self._failures += stall is not None
+            if stall:
+                self._failures += 1
+                self._health.note_trouble()
             self._health.changed.notify_all()
 
     def _run(self) -> None:

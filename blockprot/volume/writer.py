@@ -2,7 +2,6 @@
 
 import errno
 import os
-import threading
 import time
 from collections.abc import Callable
 from typing import Protocol
@@ -13,6 +12,7 @@ from blockprot.kernels import Blocks, Lbas, Sums
 from blockprot.storage.disk import is_disk_full
 from blockprot.volume.backlog import Backlog
 from blockprot.volume.destage import Destage
+from blockprot.volume.lane import WriterLock
 from blockprot.volume.ledger import Ledger
 from blockprot.volume.publish import Publisher
 from blockprot.volume.state import Mark
@@ -20,6 +20,9 @@ from blockprot.volume.worker import Worker
 
 _SLOW_FROM = 0.5
 """Above this fill, writers are slowed more and more, so that they never meet a full journal head on."""
+
+_LANE_BYTES = 256 << 10
+"""While they are slowed, this much may pass through the lane between two pauses."""
 
 _OLDEST_BATCH_SECONDS = 30.0
 
@@ -49,7 +52,8 @@ class Writer:
         self.destage = destage
         self.destaging = Worker("destage", self._destage_step, ledger.health)
         self.publishing = Worker("upload of points", self._publisher.step, ledger.health)
-        self.lock = threading.RLock()
+        assert ledger.live
+        self.lock = WriterLock(ledger, backlog, ledger.live.image, self._room_for_lane)
         """Held by whoever calls ``write``, ``mark`` or ``drain``."""
         self.watchers: list[Watcher] = []
         self.next_point = ledger.state.next_point
@@ -58,6 +62,7 @@ class Writer:
         """Whether anything was written since the last point."""
         self._time_us = max((batch.writes[-1][0] for batch in backlog.batches if batch.writes), default=0)
         self._owed_seconds = 0.0
+        self._paid_position = 0
         self._free_when_refused: int | None = None
 
     def write(self, lbas: Lbas, blocks: Blocks, client_bytes: int) -> None:
@@ -116,8 +121,29 @@ class Writer:
         if self._backlog.batch_is_full:
             self._backlog.close_batch()
             self.destaging.wake()
+        unpaid, self._paid_position = (
+            record.end.position - max(self._paid_position, start - _LANE_BYTES),
+            record.end.position,
+        )
         if fill > _SLOW_FROM and self.destaging.background:
-            self._slow_down(record.end.position - start, fill)
+            self._slow_down(unpaid, fill)
+
+    def _room_for_lane(self) -> int:
+        """None unless a write would be a plain append, with no one to tell and nothing to check."""
+        state, backlog = self._ledger.state, self._backlog
+        special = self.watchers or state.continuous_s or (state.role and state.role.standby)
+        if special or self._needs_attention or not (self.unsealed and backlog.current.entries):
+            return 0
+        fill = backlog.fill(self._journal.tail.position)
+        until_slowed = max(int((_SLOW_FROM - fill) * self._journal.size), _LANE_BYTES)
+        until_full = int((1 - fill) * self._journal.size) - 1
+        return min(backlog.batch_room, self._journal.plain_room, until_slowed, until_full)
+
+    @property
+    def _needs_attention(self) -> bool:
+        return bool(
+            self._health.failure or self.destaging.stall or self.publishing.stall or not self._ledger.claimed
+        )
 
     def _place(self, named: int, stored: int) -> tuple[int, float]:
         # An empty journal starts again from the top, which keeps a quiet volume's small and in cache.
@@ -132,7 +158,7 @@ class Writer:
             self._owed_seconds = 0.0
 
     def _admit(self) -> None:
-        if self._health.failure or self.destaging.stall or self.publishing.stall or not self._ledger.claimed:
+        if self._needs_attention:
             self._health.check()
             for worker in (self.destaging, self.publishing):
                 self._refuse_while_full(worker)
@@ -172,3 +198,4 @@ class Writer:
         self.publishing.stop()
         with self._health.changed:
             self._health.failure = self._health.failure or StoppedError("it is closed")
+            self._health.note_trouble()
