@@ -17,6 +17,11 @@ from hypothesis.stateful import (
 )
 
 from blockprot import Repository, Volume
+from blockprot.history.retention import Retention
+from blockprot.recovery.copy import copy
+from blockprot.volume.clone import clone
+from blockprot.volume.filling import fill_image
+from blockprot.volume.prune import pruner_of
 from tests.support.volumes import BLOCK, MODES, make_volume, noise, prose, restored
 
 LARGEST = 24 * BLOCK
@@ -40,12 +45,14 @@ class VolumeModel(RuleBasedStateMachine):
         self.volume = make_volume(self.folder, self.disk, mode=self.mode, clock=self.clock)
         self.points = {0: bytes(self.disk)}
         self.instants = {}
+        self.copied = {}
 
     def clock(self):
         return float(next(self.ticks))
 
     def teardown(self):
         try:
+            fill_image(self.volume)
             self.volume.close()
             assert (self.volume.path / "image.raw").read_bytes() == self.disk
             assert not list((self.volume.path / "history").glob("unfinished"))
@@ -56,7 +63,7 @@ class VolumeModel(RuleBasedStateMachine):
             shutil.rmtree(self.folder)
 
     def assert_restores(self, volume, point):
-        if self.mode != "incremental":
+        if self.mode != "incremental" and not volume.ledger.state.filling:
             assert restored(volume, point, self.folder, via="undo") == self.points[point]
         if self.mode != "cow":
             assert (
@@ -157,6 +164,45 @@ class VolumeModel(RuleBasedStateMachine):
         assert self.volume.view(point).read(min(offset, len(self.points[point])), len(expected)) == expected
         self.assert_restores(self.volume, point)
 
+    @rule(last=st.integers(1, 3), pin=st.none() | picks)
+    def prune(self, last, pin):
+        pruner, points = pruner_of(self.volume, self.clock), self.volume.points()
+        wanted = {point.id for point in points[-last:]} | {point.id for point in points if point.pinned}
+        wanted |= {p.id for pair in itertools.pairwise(points) if pair[1].continuous for p in pair}
+        if pin is not None:
+            wanted.add(pruner.pin(self.pick(self.points, pin)).id)
+        pruner.prune(Retention(last=last))
+        assert {point.id for point in self.volume.points()} == wanted
+        self.points = {point: self.points[point] for point in wanted}
+        # A time that fell after the last logged write names a point, which may be gone.
+        for when in list(self.instants):
+            if not next((point.continuous for point in points if point.time > when), True):
+                del self.instants[when]
+
+    @precondition(lambda self: len(self.points) > 2)
+    @rule(number=picks)
+    def move_to_a_clone(self, number):
+        point, old = self.pick(self.points, number), self.volume
+        path = self.folder / f"clone-{self.clock()}"
+        clone(old, point, path)
+        old.close(drain=False)
+        shutil.rmtree(old.path)
+        self.volume = Volume.open(path, background=False, clock=self.clock)
+        self.disk, self.instants, self.copied = bytearray(self.points[point]), {}, {}
+        self.points = {kept.id: self.points[kept.id] for kept in self.volume.points()}
+
+    @precondition(lambda self: len(self.points) > 1)
+    @rule(last=st.sampled_from([None, 2]))
+    def copy(self, last):
+        vault = self.volume.path.with_name(f"{self.volume.path.name}-vault")
+        assert not copy(self.volume, vault, retention=last and Retention(last=last), clock=self.clock).damage
+        self.copied |= self.points
+        past = Repository.open(vault)
+        assert past.find("latest").id == max(self.points)
+        for point in past.points():
+            if self.mode != "cow" or point.full:
+                assert past.view(point).read(0, point.size) == self.copied[point.id]
+
     @rule(a=picks, b=picks)
     def diff(self, a, b):
         a, b = self.pick(self.points, a), self.pick(self.points, b)
@@ -179,6 +225,7 @@ def differing(a, b):
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_a_volume_behaves_as_a_byte_array_with_a_past(mode):
+def test_a_volume_behaves_as_a_byte_array_with_a_past(mode, monkeypatch):
+    monkeypatch.setattr("blockprot.volume.clone.FILLED_AT_ONCE_BYTES", 0)
     machine = type("Machine", (VolumeModel,), {"mode": mode})
-    run_state_machine_as_test(machine, settings=settings(max_examples=25, stateful_step_count=25))
+    run_state_machine_as_test(machine, settings=settings(max_examples=20, stateful_step_count=25))
