@@ -11,6 +11,7 @@ from tests.support.serving import serving
 
 FAMILIES = "SCSI", "iSCSI"
 
+_SKIP = re.compile(r"SKIPPED|Skipping test|not changeable|does not support 0-blocks")
 _SILENT_SKIPS = {"iSCSITMF.LUNResetSimpleAsync"}
 """In libiscsi 1.19, the test before it ends the session, and it then returns at once and says nothing."""
 
@@ -25,7 +26,7 @@ def outcomes(tests, *urls):
     for suite, body in re.findall(r"^Suite: (\S+)(.*?)(?=^Suite: |^Run Summary)", done.stdout, re.M | re.S):
         for test, said, verdict in re.findall(r"Test: (\S+) \.\.\.(.*?)(passed|(?<!\[)FAILED)", body, re.S):
             name = f"{suite}.{test}"
-            skipped = "[SKIPPED]" in said or "not changeable" in said or name in _SILENT_SKIPS
+            skipped = _SKIP.search(said) or name in _SILENT_SKIPS
             found["failed" if verdict == "FAILED" else "skipped" if skipped else "passed"].append(name)
     summary = re.search(r"^ +tests +\d+ +(\d+) +\d+ +(\d+)", done.stdout, re.M)
     counted = sum(map(len, found.values())), len(found["failed"])

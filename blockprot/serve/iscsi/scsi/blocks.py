@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from blockprot.history.extents import Extents
 from blockprot.serve.iscsi.scsi import sense
 from blockprot.serve.iscsi.scsi.sense import failure, invalid_field
 from blockprot.serve.iscsi.scsi.unit import TRANSFER_BYTES, UNMAP_RANGES, UNMAP_SECTORS, Nexus, Request
@@ -136,9 +137,9 @@ def unmap(request: Request) -> None:
     spans = [_span(request.nexus, lba, count) for lba, count in ranges]
     if len(ranges) > UNMAP_RANGES or sum(count for _, count in ranges) > UNMAP_SECTORS:
         raise failure(sense.INVALID_FIELD_IN_PARAMETER_LIST)
-    for span in spans:
-        if span.length:
-            request.nexus.export.zero(*span)
+    # Merged, since a block is freed only when it is zeroed whole.
+    for offset, length in Extents((offset, offset + length) for offset, length in spans):
+        request.nexus.export.zero(offset, length)
 
 
 def synchronize_cache(request: Request) -> None:
