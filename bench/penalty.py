@@ -104,6 +104,7 @@ class Contender:
         self.volume, self.elapsed, self.points = folder / mode, 0.0, []
         start = ("--from", folder / "start.raw") if load is fio else ("--size", size)
         run(*BLOCKPROT, "init", self.volume, *start, "--mode", mode, "--no-backup")
+        self.pausable = load is not fio  # fio takes a stop for an error, and waits for its server anyway.
         self.pool = stack.enter_context(ThreadPoolExecutor(1))
         self.server = stack.enter_context(serving(self.volume))
         self.process, self.count, self.mount = stack.enter_context(load(self.server, self.volume, size))
@@ -121,14 +122,17 @@ class Contender:
             self.points.append(self.pool.submit(operations.point, self.volume, None))
         time.sleep(seconds)
         self._pause_load()
-        took = time.monotonic() - start
-        before, self.done, self.elapsed = self.done, self.count(), self.elapsed + took
+        paused = time.monotonic()
+        before, self.done = self.done, self.count()
         self.server.process.send_signal(signal.SIGSTOP)
+        took = (paused if self.pausable else time.monotonic()) - start
+        self.elapsed += took
         return self.done - before, took
 
     def _pause_load(self):
         assert self.process.poll() is None, f"the load has ended early:\n{self.server.log}"
-        self.process.send_signal(signal.SIGSTOP)
+        if self.pausable:
+            self.process.send_signal(signal.SIGSTOP)
         if self.mount:
             run("sync", "--file-system", self.mount)
 
@@ -153,6 +157,8 @@ def trial(parent, load, modes, size, interval, points, slice_s):
             for contender in contenders.values():  # Nothing can be unmounted while its server is stopped.
                 contender.server.process.send_signal(signal.SIGCONT)
         for contender in contenders.values():
+            contender.process.kill()
+        for contender in contenders.values():
             for point in contender.points:
                 point.result()
     return rounds
@@ -162,6 +168,12 @@ def penalties(rounds):
     """Each mode's throughput and penalty. The first mode is the base."""
     work, seconds = rounds.sum(axis=0).T
     return work / seconds, 1 - (work / seconds) / (work[0] / seconds[0])
+
+
+def verdict(low, high, rounds):
+    if rounds < 8:
+        return "too few rounds to compare with"
+    return "within" if high <= PAPER_WORST else "BEYOND" if low > PAPER_WORST else "too noisy to compare with"
 
 
 def report(title, modes, trials):
@@ -177,14 +189,7 @@ def report(title, modes, trials):
         if at and len(trials) > 1:
             line += "  by repeat: " + " ".join(f"{penalties(np.array(each))[1][at]:+.2%}" for each in trials)
         if mode == "cup":
-            verdict = (
-                "within"
-                if highs[at] <= PAPER_WORST
-                else "BEYOND"
-                if lows[at] > PAPER_WORST
-                else "too noisy for"
-            )
-            line += f"  {verdict} the paper's {PAPER_WORST:.2%}"
+            line += f"  {verdict(lows[at], highs[at], len(rounds))} the paper's {PAPER_WORST:.2%}"
         print(line, flush=True)
 
 

@@ -12,6 +12,7 @@ from blockprot.serve.schedule import Job
 from blockprot.serve.settings import Settings
 from blockprot.serve.watch import Watch
 from blockprot.units import format_count, format_size
+from blockprot.volume.filling import fill_image
 from blockprot.volume.prune import pruner_of
 from blockprot.volume.volume import Volume
 
@@ -23,6 +24,8 @@ _LONGEST_LOGGED_INTERVAL_SECONDS = 3600.0
 
 def jobs_of(volume: Volume, settings: Settings, progress: Progress) -> Iterator[Job]:
     yield Job("health check", _WATCH_SECONDS, Watch(volume).look, first_s=0)
+    if volume.ledger.state.filling:  # It is tried again until it succeeds, and after that does nothing.
+        yield Job("filling", _SETTLE_SECONDS, partial(fill_image, volume, progress), first_s=0)
     if every_s := settings.every_s:
         first_s = _first_wait(every_s, volume.status().latest_point_age_s)
         yield Job("point", every_s, partial(seal_between_hooks, volume, settings), first_s)

@@ -29,6 +29,7 @@ class Limits:
     handshakes: int = 64
     """Connections to one listener that have not got that far. One more pushes out the oldest."""
     handshake_s: float = 10.0
+    """For each step of a handshake. Listing thousands of exports takes many, so the whole gets 30 times this."""
     stall_s: float = 30.0
     """For the rest of a message that has begun, or for the peer to take a reply. Idling is not limited."""
 
@@ -75,6 +76,7 @@ class Peer:
         self._limits = limits
         self._seats = seats
         self._admit_by = time.monotonic() + limits.handshake_s
+        self._latest_admit_by = time.monotonic() + 30 * limits.handshake_s
         self._receive_by = self._send_by = math.inf
         self._sending = threading.Lock()
         self._tls: _Tls | None = None
@@ -112,6 +114,8 @@ class Peer:
             elif (sent := self.socket.sendmsg(pieces)) < sum(map(len, pieces)):
                 self.socket.sendall(b"".join(pieces)[sent:])
             self._send_by = math.inf
+            if not self.admitted:
+                self._admit_by = min(time.monotonic() + self._limits.handshake_s, self._latest_admit_by)
 
     def start_tls(self, context: ssl.SSLContext) -> None:
         self._tls = _Tls(self.socket, context)

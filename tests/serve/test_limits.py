@@ -61,6 +61,17 @@ def test_stalled_peers_are_dropped_and_an_idle_one_is_not(volume):
         assert idle.read(0, 4) == b"safe"
 
 
+def test_a_handshake_that_keeps_moving_may_take_longer_than_one_step(volume):
+    with (
+        server_of(volume, limits=Limits(handshake_s=1)) as server,
+        Client(server.settings.socket, None) as client,
+    ):
+        for _ in range(16):
+            time.sleep(0.1)
+            client.option(3)
+        assert client.go("") == nbd.ACK
+
+
 def test_a_peer_that_trickles_is_dropped_too(volume):
     with server_of(volume, limits=Limits(stall_s=0.3)) as server, Client(server.settings.socket) as slow:
         slow.socket.sendall(nbd.request(WRITE, 0, 4096))

@@ -1,6 +1,5 @@
 """`init --from` and `ingest`, given an NBD URI."""
 
-
 import pytest
 
 from blockprot import Volume

@@ -137,6 +137,30 @@ def test_continuous_history_thins_to_points_even_with_no_schedule(volume):
         wait_until(lambda: [(point.id, point.continuous) for point in volume.points()[1:]] == [(1, False)])
 
 
+def test_a_point_that_is_pruned_while_in_use_fails_rather_than_change(cli, volume):
+    volume.write(0, b"one")
+    volume.point()
+    with server_of(volume) as server, Client(server.settings.socket, "@latest") as past:
+        assert past.read(0, 3) == b"one"
+        volume.write(0, b"two")
+        volume.point()
+        cli("prune", volume.path, "--keep-last", 1)
+        assert past.read(0, 3) == nbd.EIO
+
+
+def test_serving_a_clone_fills_its_image(cli, vol, monkeypatch):
+    monkeypatch.setattr("blockprot.volume.clone.FILLED_AT_ONCE_BYTES", 0)
+    with Volume.open(vol) as volume:
+        volume.write(0, b"cloned")
+        volume.point()
+    cli("clone", vol, "copy", "--at", 1)
+    with Volume.open("copy") as clone:
+        assert clone.ledger.state.filling
+        with server_of(clone):
+            wait_until(lambda: not clone.ledger.state.filling)
+    assert Path("copy/image.raw").read_bytes()[:6] == b"cloned"
+
+
 def test_stopping_waits_for_the_thaw(volume):
     with server_of(volume, every_s=0.01, before="touch frozen; sleep 0.2", after="rm frozen"):
         wait_until(Path("frozen").exists)

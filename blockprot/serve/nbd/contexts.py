@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -55,8 +56,9 @@ def listed(export: Export, queries: Sequence[str]) -> tuple[Context, ...]:
     """A wildcard lists the bitmaps of only the newest points. Any other can still be asked for by name."""
     found = [Context(wire.ALLOCATION)] * (not queries or "base:" in queries)
     if not queries or {"qemu:", wire.DIRTY_BITMAP} & set(queries):
-        points = [each.id for each in export.exports.volume.catalogue.manifests() if export.follows(each.id)]
-        found += [Context(f"{wire.DIRTY_BITMAP}{point}", point) for point in points[-_LISTED_POINTS:]]
+        newest = (each.id for each in reversed(export.exports.volume.catalogue.manifests()))
+        points = sorted(islice(filter(export.follows, newest), _LISTED_POINTS))
+        found += [Context(f"{wire.DIRTY_BITMAP}{point}", point) for point in points]
     return tuple(dict.fromkeys([*found, *selected(export, queries)]))
 
 
