@@ -11,13 +11,22 @@ from blockprot.errors import DamageError, InputError
 from blockprot.history.catalogue import CONFIG, UNFINISHED, Catalogue, manifest_name, read_config
 from blockprot.history.digest import EMPTY
 from blockprot.history.keys import NO_SECRET, Secret
-from blockprot.history.manifest import Manifest, PackRef, Packs
+from blockprot.history.manifest import Config, Manifest, PackRef, Packs
 from blockprot.history.shelf import Shelf
 from blockprot.progress import Progress, silent
 from blockprot.recovery.findings import Checked, Fault
 from blockprot.recovery.losses import Losses
 from blockprot.recovery.repository import Location
-from blockprot.recovery.scrub import MISSING, Role, Scrubbed, add_changes, scrub, unreadable
+from blockprot.recovery.scrub import (
+    MISMATCH,
+    MISSING,
+    Role,
+    Scrubbed,
+    add_changes,
+    mismatch_in,
+    scrub,
+    unreadable,
+)
 from blockprot.recovery.timeline import RepositorySource
 from blockprot.storage.disk import Disk
 from blockprot.storage.document import both_copies
@@ -57,9 +66,12 @@ def without_config(store: Store, error: InputError | DamageError) -> Checked:
     return Checked(False, 0, 0, faults, advice=[advice])
 
 
-def config_faults(store: Store, identity: str | None) -> list[Fault]:
+def config_faults(store: Store, trusted: Config | None) -> list[Fault]:
     def read(name: str) -> str | None:
-        return None if identity in (read_config(store, name).id, None) else FOREIGN
+        config = read_config(store, name)
+        if trusted is None or config == trusted:
+            return None
+        return "was altered" if config.id == trusted.id else FOREIGN
 
     found = ((name, problem_with(read, name)) for name in both_copies(CONFIG))
     return [Fault(f"{store.location}/{name}", problem) for name, problem in found if problem]
@@ -70,12 +82,12 @@ def folder_faults(store: Store) -> list[Fault]:
     return [] if store.remote or store.exists("packs") else [Fault(f"{store.location}/packs", MISSING)]
 
 
-def problem_with(read: Callable[[T], object], file: T) -> str | None:
+def problem_with(read: Callable[[T], object], file: T, mismatch: str = MISMATCH) -> str | None:
     """Why a small file cannot be read, or what ``read`` says is wrong with it."""
     try:
         verdict = read(file)
     except DamageError:
-        return "does not match its checksum"
+        return mismatch
     except OSError as error:
         return unreadable(error)
     return verdict if isinstance(verdict, str) else None
@@ -122,7 +134,7 @@ class Survey:
         """``published`` is the newest point that a volume knows to be complete here."""
         self.catalogue.refresh()
         chain = self.catalogue.manifests()
-        faults = config_faults(self.store, self.catalogue.config.id) + self._manifest_faults(chain, published)
+        faults = config_faults(self.store, self.catalogue.config) + self._manifest_faults(chain, published)
         faults += folder_faults(self.store)
         series = [(m.id, role, packs) for m in chain for role, packs in series_of(m).items()]
         return faults + self.pack_faults(self.catalogue.shelf, series) + list(self._digest_faults(chain))
@@ -163,11 +175,11 @@ class Survey:
 
     def _manifest_faults(self, chain: Sequence[Manifest], published: int | None) -> list[Fault]:
         unfinished, files = self.store.exists(UNFINISHED), set(self.store.names("points"))
-        revisions = self.catalogue.revisions()
+        revisions, mismatch = self.catalogue.revisions(), mismatch_in(self.catalogue.shelf)
 
         def faults_of(point: int, lost: bool = False) -> list[Fault]:
             names = both_copies(manifest_name(point, revisions.get(point, [0])[0]))
-            problems = [problem_with(self.catalogue.read_manifest, name) for name in names]
+            problems = [problem_with(self.catalogue.read_manifest, name, mismatch) for name in names]
             if not lost and set(problems) == {None, MISSING}:
                 draft = f"{names[problems.index(MISSING)]}.tmp" in files
                 if unfinished or (draft if published is None else point > published):

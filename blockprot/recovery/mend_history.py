@@ -3,6 +3,7 @@
 Each step writes new files and then one manifest revision, so a crash leaves the step either done or undone.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 from msgspec.structs import replace
@@ -39,13 +40,14 @@ class HistoryMender:
         self._store = catalogue.store
         self._survey = survey
         self._notes = notes
-        self._packs = PackMender(Versions(source), catalogue.shelf, survey.packs, notes, progress)
+        keep = partial(keep_copy, self._store)
+        self._packs = PackMender(Versions(source), catalogue.shelf, survey.packs, notes, progress, keep=keep)
 
     def mend(self, newest: Newest | None = None) -> None:
         published = newest.id if newest else None
         self._notes.repaired += [f"Made {fault.file} again." for fault in folder_faults(self._store)]
         self._store.prepare("packs", "points")
-        if faults := config_faults(self._store, self._catalogue.config.id):
+        if faults := config_faults(self._store, self._catalogue.config):
             self._catalogue.write_config(mend=True)
             self._notes.repaired += [f"Wrote {fault.file} again." for fault in faults]
         # The packs of a lost manifest look unused, and maintenance could end by deleting them.

@@ -1,7 +1,7 @@
 """Deciding which packs of a delta, a full backup or a log to replace, in a repository or in staging."""
 
 import errno
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -45,7 +45,10 @@ class Series:
 
 
 class PackMender:
-    """With ``insist``, no flawed file is left in a series, even if nothing in it can be had back."""
+    """``keep`` saves a pack that was rebuilt only in part, and says whether it could.
+
+    With ``insist``, a flawed file is replaced even if nothing in it can be had back.
+    """
 
     def __init__(
         self,
@@ -55,6 +58,7 @@ class PackMender:
         notes: Notes,
         progress: Progress,
         *,
+        keep: Callable[[str], bool],
         insist: bool = False,
     ) -> None:
         self.rebuilder = Rebuilder(versions, shelf)
@@ -62,6 +66,7 @@ class PackMender:
         self._found = found
         self._notes = notes
         self._progress = progress
+        self._keep = keep
         self._insist = insist
 
     def mend(self, series: Series) -> Packs | None:
@@ -110,7 +115,7 @@ class PackMender:
             return False  # It is all or nothing.
         if not (rebuilt.regained or (flaw and (self._insist or series.role in ("log", "spares")))):
             return False
-        return flaw in (None, MISSING) or self._insist or keep_copy(self._shelf.store, ref.name)
+        return flaw in (None, MISSING) or self._keep(ref.name)
 
     def _tell(self, series: Series, ref: PackRef, rebuilt: Rebuilt) -> None:
         if not rebuilt.lost:

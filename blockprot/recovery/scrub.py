@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from blockprot import kernels
 from blockprot.errors import DamageError
 from blockprot.history.digest import EMPTY, advance
+from blockprot.history.envelope import Checksummed
 from blockprot.history.extents import Extents, in_chunks
 from blockprot.history.manifest import PackRef
 from blockprot.history.pack_index import MAGIC, PackIndex
@@ -21,6 +22,7 @@ from blockprot.layers import COUPLED, NEW, NOTHING, OLD, Layer
 Role = Literal["delta", "full", "log", "spares", "staged"]
 
 MISSING = "is missing"
+MISMATCH = "does not match its checksum"
 
 
 @dataclass(frozen=True)
@@ -45,18 +47,26 @@ def scrub(shelf: Shelf, layer: Layer, ref: PackRef, role: Role) -> Scrubbed:
         index = shelf.index(ref)
         index.places  # noqa: B018 - working these out is what checks the list of frames
     except DamageError:
-        return Scrubbed(flaw or "has a damaged index", None, Extents([(ref.first, ref.end)]))
+        return Scrubbed(
+            flaw or f"has an index that {mismatch_in(shelf)}", None, Extents([(ref.first, ref.end)])
+        )
     records = index.records
     struck = np.zeros(len(records), np.uint8)
     for part in PARTS:
         for rows in in_chunks(np.flatnonzero(stores(records, part)), chunk_blocks(shelf.block_size)):
             intact, good = _read(shelf, ref, index, part, rows)
             struck[rows[~good]] |= part
-            flaw = flaw or (None if intact and good.all() else "does not match its checksums")
+            flaw = flaw or (None if intact and good.all() else mismatch_in(shelf))
     change = advance(EMPTY, records["lba"], None if role == "full" else records["before"], records["after"])
     # Neither a log nor spares promise every block, and what depends on one that they lack is refused.
     wanting = (struck != 0) | (lacking(layer, records, role) & (role not in ("log", "spares")))
     return Scrubbed(flaw, change, Extents.of(records["lba"][wanting]), struck if struck.any() else None)
+
+
+def mismatch_in(shelf: Shelf) -> str:
+    """The problem with a piece that its envelope refuses."""
+    plain = isinstance(shelf.envelope, Checksummed)
+    return MISMATCH if plain else "fails authentication, so it was corrupted or tampered with"
 
 
 def lacking(layer: Layer, records: Records, role: Role) -> Mask:

@@ -50,7 +50,14 @@ def mend_staging(ledger: Ledger, survey: Survey, notes: Notes, progress: Progres
         notes.repaired.append(
             f"Let go of the staged copy of point {marks[0].id}, which is in the repository."
         )
-    mender = PackMender(Versions(ledger), ledger.staging, survey.packs, notes, progress, insist=True)
+
+    def keep(name: str) -> bool:
+        keep_file(ledger.disk, ledger.path, ledger.path / STAGING / name, link=True)
+        return True  # Even where there are no links, since no point could be sealed past this pack.
+
+    mender = PackMender(
+        Versions(ledger), ledger.staging, survey.packs, notes, progress, keep=keep, insist=True
+    )
     changes = [_change_of(ledger, survey, run) for run in ledger.state.runs]
     for number, (run, change) in enumerate(zip(ledger.state.runs, changes, strict=True)):
         at = next((step.position for step in ledger.timeline().steps if step.packs == run.delta != ()), NOW)

@@ -12,7 +12,7 @@ from blockprot.history.catalogue import is_repository
 from blockprot.history.extents import Extents
 from blockprot.history.keys import Secret
 from blockprot.progress import Progress, silent
-from blockprot.recovery.check import FOREIGN, Survey
+from blockprot.recovery.check import FOREIGN, Survey, config_faults
 from blockprot.recovery.findings import Checked, Notes
 from blockprot.recovery.mend_history import HistoryMender, Newest
 from blockprot.recovery.repair import LASTING, MOST_ROUNDS, back_up_newest, cannot_be_redone
@@ -192,13 +192,11 @@ class _Repair:
 
     def _is_ours(self, ledger: Ledger, checked: Checked) -> bool:
         """History that is someone else's, or only out of reach, must not be repaired over."""
-        store, problems = ledger.catalogue.store, [fault.problem for fault in checked.faults]
-        if (
-            problems.count(FOREIGN)
-            and sum("/config" in f.file[len(store.location) :] for f in checked.faults) > 1
-        ):
+        store = ledger.catalogue.store
+        configs = [fault.problem for fault in config_faults(store, ledger.catalogue.config)]
+        if len(configs) == 2 and FOREIGN in configs:
             self.notes.advice.append(f"{store.location} is another volume's repository; put this one's back.")
-        elif OVERTAKEN in problems:
+        elif any(fault.problem == OVERTAKEN for fault in checked.faults):
             self.notes.advice.append("Another copy of this volume has carried on; use that one, or clone it.")
         elif not (
             store.remote

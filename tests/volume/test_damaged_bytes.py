@@ -11,7 +11,7 @@ from tests.support.damage import HARMS, Story, spoil
 from tests.support.volumes import BLOCK, MODES, flip, restored
 
 EVERY_BYTE = bool(os.environ.get("BLOCKPROT_EVERY_BYTE"))
-SHARDS = 8 if EVERY_BYTE else 1
+SHARDS = 32 if EVERY_BYTE else 1
 
 
 def used_block(story, first=0):

@@ -4,6 +4,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 
 from blockprot import BusyError, DamageError, InputError, Repository, Secret, Volume
 from blockprot.history.retention import Retention
@@ -186,7 +187,16 @@ def test_an_encrypted_and_pruned_history_heals(tmp_path):
     for point, part, harm in ((2, "full", "deleted"), (3, "delta", "byte 20"), (4, "delta", "last byte")):
         story = original.copy(tmp_path / "copy")
         HARMS[harm](story.packs(point, part)[0])
+        assert harm == "deleted" or "fails authentication" in story.check().faults[0].problem
         assert_heals(story)
+
+
+def test_an_altered_config_is_put_back_from_the_volume(story):
+    catalogue = Repository.open(story.path / "history").catalogue
+    catalogue.config = replace(catalogue.config, mode="cow")
+    catalogue.write_config(mend=True)
+    assert [fault.problem for fault in story.check().faults] == ["was altered"] * 2
+    assert_heals(story)
 
 
 def test_only_the_lost_pack_of_a_large_delta_is_rebuilt(tmp_path, monkeypatch):
