@@ -43,9 +43,7 @@ class Seaweed:
         command += [f"-{service}.port={port}" for service, port in self.ports.items()]
         command += ["-master.volumeSizeLimitMB=64", "-volume.max=100", "-volume.minFreeSpace=0"]
         with (self.folder / "log").open("ab") as log:
-            self.process = subprocess.Popen(
-                command, cwd=self.folder, env=KEYS, stdout=log, stderr=log, start_new_session=True
-            )
+            self.process = subprocess.Popen(command, cwd=self.folder, env=KEYS, stdout=log, stderr=log)
         deadline = time.monotonic() + 120
         while not self._answers():
             assert self.process.poll() is None and time.monotonic() < deadline, self._last_words()
@@ -53,7 +51,7 @@ class Seaweed:
 
     def kill(self):
         if self.process:
-            os.killpg(self.process.pid, 9)
+            self.process.kill()
             self.process.wait()
             self.process = None
             for service, port in self.ports.items():  # It makes these whatever its directory is.
