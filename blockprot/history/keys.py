@@ -7,7 +7,6 @@ import secrets
 import sys
 import threading
 import unicodedata
-from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.util import find_spec
@@ -205,10 +204,11 @@ def _ask(prompt: str) -> Secret:
 
 def _text_of(content: bytes) -> str:
     """Some editors start a file with a byte-order mark, which is no part of what was typed."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        with suppress(UnicodeDecodeError):
-            return content.decode("utf-16")
-    return content.decode("utf-8-sig", "surrogateescape")
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        return content.decode("utf-16" if wide else "utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError("The passphrase file is not UTF-8 text; give random bytes as a key file.") from None
 
 
 def _read(path: str, kind: str) -> bytes:

@@ -140,6 +140,9 @@ def test_a_passphrase_works_from_a_variable_a_file_or_a_pipe(cli, tmp_path, monk
         assert cli("status", vol, "--json").json["encrypted"]
     os.close(reader)
     assert cipher._stretch.cache_info().misses == derived + 1
+    (tmp_path / "phrase").write_bytes("caf\u00e9 au lait".encode("cp1252"))
+    monkeypatch.setenv("BLOCKPROT_PASSPHRASE_FILE", str(tmp_path / "phrase"))
+    assert "not UTF-8" in cli("log", vol, code=2).output
 
 
 def test_a_terminal_is_asked_twice_for_a_new_passphrase_and_once_after(cli, tmp_path, monkeypatch, cheap):
@@ -165,8 +168,6 @@ def test_a_sibling_has_another_id_and_reads_the_same_packs(vol):
 
 def test_the_missing_extra_is_named(vol, cli, key_file, monkeypatch):
     monkeypatch.setitem(sys.modules, "cryptography", None)
-    assert "'encryption' extra" in cli("log", vol, code=1).output
-
     assert "'encryption' extra" in cli("log", vol, code=1).output
 
 
