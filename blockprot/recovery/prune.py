@@ -27,6 +27,7 @@ from blockprot.storage.disk import is_disk_full
 from blockprot.storage.reserve import release_reserve, resize_reserve
 
 _MANIFEST_BYTES = 8 << 10
+_AMPLE_BYTES = 512 << 20
 
 Bracket = Callable[[], AbstractContextManager[object]]
 
@@ -110,18 +111,21 @@ class Pruner:
                 return False
             return self._fits(partial(self._revise, going, set(points) - going, progress))
 
-        def in_parts(points: list[int]) -> list[int]:
-            if not points or attempt(points, last_resort=len(points) == 1):
+        def in_parts(points: list[int], *, tight: bool) -> list[int]:
+            if not points or attempt(points, last_resort=tight and len(points) == 1):
                 return []
-            half = len(points) // 2
-            return in_parts(points[:half]) + in_parts(points[half:]) if half else points
+            if not (half := len(points) // 2):
+                return points
+            return in_parts(points[:half], tight=tight) + in_parts(points[half:], tight=tight)
 
         left = expire + drop
         if not left or attempt(left, last_resort=False):
             return []
-        with self._on_reserve():
+        if (space := self._catalogue.store.space()) and space.free > _AMPLE_BYTES:
+            left = in_parts(left, tight=False)  # so that writers are held back only for what needs it
+        with self._on_reserve() if left else nullcontext():
             # What one part frees may be the room that another lacked.
-            while len(left) > len(left := in_parts(left)):
+            while len(left) > len(left := in_parts(left, tight=True)):
                 pass
         return left
 

@@ -9,6 +9,7 @@ from blockprot.history import pack_writer
 from blockprot.history.retention import Retention
 from blockprot.recovery.prune import Pruner
 from blockprot.recovery.timeline import RepositorySource
+from blockprot.storage.disk import Space
 from blockprot.volume.prune import pruner_of
 from blockprot.volume.repair import repair_volume
 from tests.support.damage import Story, contents
@@ -195,4 +196,14 @@ def test_pruning_while_clients_write_and_read_the_past(tmp_path):
             pruning.result()
     prune(story, last=2)
     assert list(story.points) == [1, 12, 13]
+    story.assert_whole()
+
+
+@pytest.mark.parametrize("free", [40 << 10, 0])
+def test_a_prune_that_may_not_fit_goes_in_parts_and_ends_the_same(tmp_path, monkeypatch, free):
+    story = Story(tmp_path, points=9)
+    monkeypatch.setattr("blockprot.recovery.prune._AMPLE_BYTES", 1)
+    monkeypatch.setattr("blockprot.storage.store.DirectoryStore.space", lambda _: Space(free, 1 << 30))
+    assert prune(story, 2, 4, 6).no_room == []
+    assert [point.id for point in Repository.open(story.path / "history").points()] == [2, 4, 6, 9]
     story.assert_whole()
