@@ -11,6 +11,7 @@ from blockprot.history.extents import Extents
 from blockprot.history.manifest import Point
 from blockprot.history.naming import format_time, time_of
 from blockprot.kernels import Bytes
+from blockprot.kernels.lane import Lane
 from blockprot.recovery.view import View
 from blockprot.serve.complaints import Complaints, log
 from blockprot.serve.recording import Recording
@@ -56,6 +57,11 @@ class Export(ABC):
 
     @abstractmethod
     def written_since(self, point: int) -> Extents: ...
+
+    @property
+    def lane(self) -> Lane | None:
+        """Where native code may take plain requests, if nothing here needs to see them."""
+        return None
 
     def follows(self, point: int) -> bool:
         """Whether this disk is no older than the point."""
@@ -136,6 +142,11 @@ class LiveExport(Export):
     @property
     def size(self) -> int:
         return self._volume.size
+
+    @property
+    def lane(self) -> Lane | None:
+        exports = self.exports
+        return None if exports.recording or exports.after_write or exports.refusing else self._volume.lane
 
     def read_many(self, ranges: Sequence[tuple[int, int]]) -> list[memoryview]:
         exports = self.exports

@@ -82,6 +82,11 @@ class Peer:
         self._tls: _Tls | None = None
 
     @property
+    def bare_socket(self) -> socket.socket | None:
+        """The socket, unless TLS lies between it and the bytes."""
+        return None if self._tls else self.socket
+
+    @property
     def overdue(self) -> bool:
         return time.monotonic() > min(self._admit_by, self._receive_by, self._send_by)
 

@@ -61,6 +61,8 @@ class Server:
         self.stopping.set()
         self.schedule.close()  # while the disk still works, since a hook may have to thaw a file system on it
         self.exports.refusing = True
+        if self.volume.lane:
+            self.volume.lane.close()  # so that waiting connections come back to Python, and see that
         for listener in self._listeners:
             self.stack.callback(listener.close)
         self.stack.close()

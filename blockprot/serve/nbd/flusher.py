@@ -18,11 +18,17 @@ class Flusher:
         self._export = export
         self._batches: queue.SimpleQueue[list[int] | None] = queue.SimpleQueue()
         self._thread: threading.Thread | None = None
+        self._added = self._answered = 0
+
+    @property
+    def busy(self) -> bool:
+        return self._answered < self._added
 
     def add(self, cookies: list[int]) -> None:
         """These are answered after a flush that begins no earlier than now."""
         if self._batches.qsize() >= _MOST_BATCHES:
             self.wait()
+        self._added += len(cookies)
         self._batches.put(cookies)
         if not self._thread:
             self._thread = threading.Thread(target=self._run, name="flusher", daemon=True)
@@ -41,6 +47,7 @@ class Flusher:
             batches += [self._batches.get() for _ in range(self._batches.qsize())]
             if cookies := [cookie for batch in batches if batch for cookie in batch]:
                 self._answer(cookies)
+                self._answered += len(cookies)
             if batches[-1] is None:
                 return
 

@@ -4,19 +4,20 @@ One ``recv`` takes every request that is waiting. Their writes become one journa
 scattered read, and their replies one ``send``. The protocol allows that, since requests in flight together
 have no order. Flushes go to a second thread, so that requests behind them do not wait for the disk.
 
-A connection holds at most a piece of requests and a piece of replies. Larger ones pass through piece by piece.
+No buffer holds more than a piece. Larger requests and replies pass through piece by piece.
 """
 
 import errno
 import itertools
 import mmap
 
+from blockprot import kernels
 from blockprot.errors import InputError
 from blockprot.serve.nbd import wire
 from blockprot.serve.nbd.flusher import Flusher
 from blockprot.serve.nbd.handshake import Session
 from blockprot.serve.nbd.wire import Chunk
-from blockprot.serve.peer import Piece, ProtocolError, Stream
+from blockprot.serve.peer import Peer, Piece, ProtocolError, Stream
 
 PIECE = 1 << 20
 
@@ -48,6 +49,7 @@ class Transmission:
         self._flusher = Flusher(stream, session.export)
         # Mapped rather than allocated, so that it takes memory only as far as it is used, and gives it back.
         self._buffer = memoryview(mmap.mmap(-1, _HEADER + PIECE, mmap.MAP_PRIVATE))
+        self._native_replies = memoryview(mmap.mmap(-1, _HEADER + PIECE, mmap.MAP_PRIVATE))
         self._at = self._end = 0
         """The bytes that are received and not yet taken."""
         self._writes: list[tuple[int, memoryview]] = []
@@ -65,10 +67,23 @@ class Transmission:
             while self._open:
                 missing = self._take_requests()
                 self._finish_batch()
-                if missing:
+                if missing and not self._run_natively():
                     self._receive(missing)
         finally:
             self._flusher.wait()
+
+    def _run_natively(self) -> bool:
+        """Lets native code answer plain requests for as long as it can. True if it left something to look at."""
+        lane, socket = self._export.lane, self._stream.bare_socket if isinstance(self._stream, Peer) else None
+        # Its replies would not wait their turn with the flusher's.
+        if not (kernels.serve_nbd and lane and socket and self._at == self._end) or self._flusher.busy:
+            return False
+        self._at, self._end, sent, replied = kernels.serve_nbd(
+            lane, socket.fileno(), self._structured, self._buffer, self._at, self._end, self._native_replies
+        )
+        if sent < replied:
+            self._stream.send([self._native_replies[sent:replied]])
+        return self._at < self._end or sent < replied
 
     def _receive(self, missing: int) -> None:
         """Waits for at least so many more bytes."""
