@@ -4,7 +4,7 @@ import os
 from contextlib import ExitStack
 
 from blockprot.errors import DamageError, InputError
-from blockprot.history.catalogue import Catalogue
+from blockprot.history.catalogue import UNFINISHED, Catalogue
 from blockprot.history.keys import Secret
 from blockprot.history.manifest import Manifest
 from blockprot.layers import COUPLED, NEW
@@ -42,15 +42,22 @@ def repair_repository(
             changes = notes.changes
             if survey.look():
                 HistoryMender(source, survey, notes, progress).mend()
+            else:
+                finish_maintenance(catalogue, notes)
             if notes.changes == changes:
                 break
         checked = survey.alone()
         if cannot_be_redone(catalogue, checked) and back_up_newest(source, checked, notes, progress):
             checked = survey.alone()
-        if checked.sound:
-            catalogue.tidy()
     notes.advice.append("The live image may hold what is missing: repair the volume, if it survives.")
     return notes.added_to(checked)
+
+
+def finish_maintenance(catalogue: Catalogue, notes: Notes) -> None:
+    """Only once all else is sound. It counts as a change, since until then a missing copy is excused."""
+    if catalogue.store.exists(UNFINISHED):
+        catalogue.tidy()
+        notes.repaired.append("Cleared up after an interrupted backup, prune or repair.")
 
 
 def cannot_be_redone(catalogue: Catalogue, checked: Checked) -> bool:

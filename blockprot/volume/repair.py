@@ -15,7 +15,13 @@ from blockprot.progress import Progress, silent
 from blockprot.recovery.check import FOREIGN, Survey, config_faults
 from blockprot.recovery.findings import Checked, Notes
 from blockprot.recovery.mend_history import HistoryMender, Newest
-from blockprot.recovery.repair import LASTING, MOST_ROUNDS, back_up_newest, cannot_be_redone
+from blockprot.recovery.repair import (
+    LASTING,
+    MOST_ROUNDS,
+    back_up_newest,
+    cannot_be_redone,
+    finish_maintenance,
+)
 from blockprot.recovery.repository import Location
 from blockprot.storage.disk import Disk
 from blockprot.storage.posix import POSIX
@@ -116,7 +122,7 @@ class _Repair:
                 ledger.catalogue.store.prepare("points")  # There must be a directory to lock.
             stack.callback(ledger.catalogue.store.lock())
             if checked.sound:
-                ledger.catalogue.tidy()
+                finish_maintenance(ledger.catalogue, notes)
             self._mend_state(ledger, found)
             if found.journal_faults and (ledger.live or not ledger.state.applying):
                 mend_journal(ledger, notes, progress)

@@ -191,6 +191,14 @@ def test_an_encrypted_and_pruned_history_heals(tmp_path):
         assert_heals(story)
 
 
+@pytest.mark.parametrize("alone", [True, False])
+def test_unfinished_maintenance_does_not_hide_a_missing_copy_from_a_repair(story, alone):
+    (story.path / "history/unfinished").touch()
+    story.manifests(1)[1].unlink()
+    assert (repair_repository(story.path / "history") if alone else repair_volume(story.path)).sound
+    assert len(story.manifests(1)) == 2 and not (story.path / "history/unfinished").exists()
+
+
 def test_an_altered_config_is_put_back_from_the_volume(story):
     catalogue = Repository.open(story.path / "history").catalogue
     catalogue.config = replace(catalogue.config, mode="cow")
