@@ -70,7 +70,7 @@ def iops(url, load, count):
 
 @click.command(help=__doc__, context_settings={"show_default": True})
 @click.option("--dir", "parent", type=click.Path(exists=True), default=".", help="On the disk to measure.")
-@click.option("--size", type=SIZE, default="512M", help="Each run passes over the disk once.")
+@click.option("--size", type=SIZE, default="128M", help="Each run passes over the disk once.")
 @click.option("--rounds", default=3)
 def main(parent, size, rounds):
     """Every turn starts from the same random bytes, so that no delta is smaller than its block."""
@@ -86,6 +86,7 @@ def main(parent, size, rounds):
                 ):
                     for load in LOADS:
                         rates[load, server].append(iops(url, load, size // REQUEST))
+                        click.echo(f"{server.__name__} {load}: {rates[load, server][-1]:,.0f} IOPS", err=True)
     for load in LOADS:
         ratio = median(rates[load, blockprot]) / median(rates[load, tgt])
         print(

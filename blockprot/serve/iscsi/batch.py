@@ -6,9 +6,18 @@ together may be reordered. Any other command runs alone and in its turn, as do t
 """
 
 import struct
-from contextlib import suppress
 
-from blockprot.serve.iscsi.pdu import DATA_IN, FINAL, NO_TAG, READS, RESPONSE, WRITES, Pdu, Replies
+from blockprot.serve.iscsi.pdu import (
+    DATA_IN,
+    FINAL,
+    HAS_STATUS,
+    NO_TAG,
+    READS,
+    RESPONSE,
+    WRITES,
+    Pdu,
+    Replies,
+)
 from blockprot.serve.iscsi.scsi import sense
 from blockprot.serve.iscsi.scsi.blocks import FUA
 from blockprot.serve.iscsi.scsi.commands import execute, refusal
@@ -17,12 +26,18 @@ from blockprot.serve.iscsi.scsi.unit import TRANSFER_BYTES, Nexus, Request
 from blockprot.serve.peer import Piece
 
 _BATCH_BYTES = 1 << 20
-_HAS_STATUS, _UNDERFLOW, _OVERFLOW = 0x01, 0x02, 0x04
+_UNDERFLOW, _OVERFLOW = 0x02, 0x04
 _DIRECTION_AND_ORDER = READS | WRITES | 0x06
 """The flags that are compared. The two bits are clear only for simple and untagged tasks."""
 
 _TEN, _SIXTEEN = struct.Struct(">xBIxHB6x").unpack, struct.Struct(">xBQIxB").unpack
-_PLAIN = {0x28: (READS, _TEN), 0x88: (READS, _SIXTEEN), 0x2A: (WRITES, _TEN), 0x8A: (WRITES, _SIXTEEN)}
+_PLAIN = {
+    0x28: (READS, 0xFF, _TEN),
+    0x88: (READS, 0xFF, _SIXTEEN),
+    0x2A: (WRITES, ~FUA, _TEN),
+    0x8A: (WRITES, ~FUA, _SIXTEEN),
+}
+"""By opcode: the direction, the options that make a command run alone, and how to read its CDB."""
 _WHOLE_FLUSHES = {bytes([opcode]).ljust(16, b"\0") for opcode in (0x35, 0x91)}
 
 
@@ -32,6 +47,8 @@ class Batch:
         self._replies = replies
         self._burst_bytes = burst_bytes
         self._sector_size = nexus.unit.sector_size
+        self._padding = nexus.export.block_size
+        """Even the shortest command costs a whole block of memory."""
         self._writes: list[tuple[int, Piece]] = []
         self._writers: list[Pdu] = []
         self._reads: list[tuple[int, int]] = []
@@ -40,25 +57,27 @@ class Batch:
         self._bytes = 0
 
     def add(self, pdu: Pdu) -> None:
-        cdb, length = pdu.tail, pdu.argument
-        if not pdu.lun and (plain := _PLAIN.get(cdb[0])):
-            direction, unpack = plain
+        cdb, length, flags = pdu.tail, pdu.argument, pdu.flags & _DIRECTION_AND_ORDER
+        if plain := _PLAIN.get(cdb[0]):
+            direction, unusual, unpack = plain
             options, lba, count, control = unpack(cdb)
-            usual = pdu.flags & _DIRECTION_AND_ORDER == direction and not control
+            usual = flags == direction and not (options & unusual or control or pdu.lun)
             if usual and 0 < length == count * self._sector_size <= TRANSFER_BYTES:
-                if direction == READS and not options:
+                if direction == READS:
                     self._reads.append((lba * self._sector_size, length))
                     self._readers.append(pdu)
-                elif direction == WRITES and not options & ~FUA:
+                else:
                     self._writes.append((lba * self._sector_size, pdu.data))
                     self._writers.append(pdu)
-                else:
-                    return self._run_in_turn(pdu)
-                self._bytes += length + self._nexus.export.block_size
-                return self.finish() if self._bytes >= _BATCH_BYTES else None
-        if cdb in _WHOLE_FLUSHES and not (pdu.lun or length or pdu.flags & _DIRECTION_AND_ORDER):
-            return self._flushers.append(pdu)
-        return self._run_in_turn(pdu)
+                self._bytes += length + self._padding
+                if self._bytes >= _BATCH_BYTES:
+                    self.finish()
+                return
+        if cdb in _WHOLE_FLUSHES and not (pdu.lun or length or flags):
+            self._flushers.append(pdu)
+        else:
+            self.finish()
+            self._run_alone(pdu)
 
     def finish(self) -> None:
         """Runs all that waits, and sends every answer."""
@@ -78,35 +97,34 @@ class Batch:
 
     def _write(self) -> None:
         writes, writers, self._writes, self._writers = self._writes, self._writers, [], []
-        written = False
-        with self._nexus.unit.lock, suppress(Exception):
-            if self._nexus.unhindered:
-                self._nexus.export.write_many(writes)
-                written = True
+        with self._nexus.unit.lock:
+            try:
+                if written := self._nexus.unhindered:
+                    self._nexus.export.write_many(writes)
+            except Exception:
+                written = False
         for pdu in writers:
             if not written:
                 self._run_alone(pdu)
-            elif pdu.tail[1]:
+            elif pdu.tail[1] & FUA:
                 self._flushers.append(pdu)
             else:
-                self._replies.add(RESPONSE, FINAL, pdu.tag)
+                self._replies.add_good(pdu.tag)
 
     def _read(self) -> None:
         reads, readers, self._reads, self._readers = self._reads, self._readers, [], []
-        found = None
-        if self._nexus.unhindered:
-            with suppress(Exception):
-                found = self._nexus.export.read_many(reads)
-        if found is None:
-            for pdu in readers:
+        try:
+            found = self._nexus.export.read_many(reads) if self._nexus.unhindered else None
+        except Exception:
+            found = None
+        most = min(self._replies.segment_bytes, self._burst_bytes)
+        for index, pdu in enumerate(readers):
+            if found is None:
                 self._run_alone(pdu)
-            return
-        add, most = self._replies.add, min(self._replies.segment_bytes, self._burst_bytes)
-        for pdu, data in zip(readers, found, strict=True):
-            if pdu.argument <= most:
-                add(DATA_IN, FINAL | _HAS_STATUS, pdu.tag, data, transfer_tag=NO_TAG)
+            elif pdu.argument <= most:
+                self._replies.add_good(pdu.tag, found[index])
             else:
-                self._send_data(pdu, data)
+                self._send_data(pdu, found[index])
 
     def _flush(self) -> None:
         flushers, self._flushers = self._flushers, []
@@ -125,11 +143,7 @@ class Batch:
                 self.refuse(pdu, refused)
         else:
             for pdu in flushers:
-                self._replies.add(RESPONSE, FINAL, pdu.tag)
-
-    def _run_in_turn(self, pdu: Pdu) -> None:
-        self.finish()
-        self._run_alone(pdu)
+                self._replies.add_good(pdu.tag)
 
     def _run_alone(self, pdu: Pdu) -> None:
         request = Request(self._nexus, pdu.tail, pdu.data, present=not pdu.lun)
@@ -161,7 +175,7 @@ class Batch:
             last = end == len(view)
             replies.add(
                 DATA_IN,
-                FINAL | _HAS_STATUS | flag if last else FINAL * (end % burst == 0),
+                FINAL | HAS_STATUS | flag if last else FINAL * (end % burst == 0),
                 pdu.tag,
                 view[at:end],
                 transfer_tag=NO_TAG,

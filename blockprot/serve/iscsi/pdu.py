@@ -17,6 +17,7 @@ R2T, REJECT = 0x31, 0x3F
 OPCODE, IMMEDIATE = 0x3F, 0x40
 FINAL, CONTINUE = 0x80, 0x40
 READS, WRITES = 0x40, 0x20
+HAS_STATUS = 0x01
 NO_TAG = SERIAL_MASK = 0xFFFFFFFF
 LOGIN_SEGMENT_BYTES = 8192
 WINDOW = 128
@@ -24,6 +25,7 @@ WINDOW = 128
 
 _REQUEST = struct.Struct(">BBHIQIIII16s")
 _REPLY = struct.Struct(">BBHIQIIIIIIII")
+_GOOD = struct.Struct(">BB2xI8xIIIII12x").pack
 _HEADER_BYTES = _REQUEST.size
 
 
@@ -75,10 +77,9 @@ class Parser:
     def feed(self, received: Piece) -> Iterator[Pdu]:
         """The PDUs that these bytes complete. They stay valid when ``received`` is reused."""
         self.unfinished += received
-        if self.missing > 0:
+        if (size := len(self.unfinished)) < self._needed:
             return
-        view, at = memoryview(self.unfinished), 0
-        size, unpack = len(view), _REQUEST.unpack_from
+        view, at, unpack = memoryview(self.unfinished), 0, _REQUEST.unpack_from
         while (end := at + _HEADER_BYTES) <= size:
             pdu = Pdu(*unpack(view, at))
             length = pdu.lengths & 0xFFFFFF
@@ -101,7 +102,7 @@ class Parser:
                 pdu.data = view[start : start + length]
             at = end
             yield pdu
-        self.unfinished, self._needed = bytearray(view[at:]), end - at
+        self.unfinished, self._needed = self.unfinished[at:], end - at
 
 
 class Replies:
@@ -143,6 +144,17 @@ class Replies:
             if length & 3 or self.data_digest:
                 padding = bytes(-length & 3)
                 self._parts.append(padding + digest(data, padding) if self.data_digest else padding)
+
+    def add_good(self, tag: int, data: Piece = b"") -> None:
+        """The usual end of a command, with the whole sectors that it read, if any. A quicker ``add``."""
+        opcode, flags, transfer_tag = (DATA_IN, FINAL | HAS_STATUS, NO_TAG) if data else (RESPONSE, FINAL, 0)
+        if self.header_digest or self.data_digest:
+            self.add(opcode, flags, tag, data, transfer_tag=transfer_tag)
+            return
+        stat_sn, expected = self.stat_sn, self.exp_cmd_sn
+        most = (expected + self.window - 1) & SERIAL_MASK
+        self._parts += _GOOD(opcode, flags, len(data), tag, transfer_tag, stat_sn, expected, most), data
+        self.stat_sn = (stat_sn + 1) & SERIAL_MASK
 
     def send(self) -> None:
         if parts := self._parts:

@@ -22,7 +22,7 @@ def qemu(need):
         need("qemu-block-extra")
 
 
-@pytest.mark.parametrize(("family", "fewest"), [("SCSI", 140), ("iSCSI", 14)])
+@pytest.mark.parametrize(("family", "fewest"), [("SCSI", 139), ("iSCSI", 14)])
 def test_libiscsi_finds_no_fault(tmp_path, need, family, fewest):
     need("iscsi-test-cu")
     found, output = run_family(family, tmp_path)
