@@ -9,7 +9,7 @@ from blockprot.report.charts import Chart, Series, bar_chart, stacked_bar_chart
 from blockprot.report.modes import modes_json, modes_section
 from blockprot.report.page import Cell, Page, Section, Table, Tile, Tone, render_text
 from blockprot.report.profile import format_name, profile_document
-from blockprot.report.profile_page import rate_chart
+from blockprot.report.profile_page import rate_chart, unique_rate_chart
 from blockprot.units import format_count, format_duration, format_size
 
 _FAILURES = {"redo": "Live image lost", "undo": "Full backup lost"}
@@ -48,8 +48,10 @@ def replay_page(replay: Replay) -> Page:
         Section("Speed and space", [_cost_table(replay), *_cost_charts(replay), _timing_note(replay)]),
         Section("How it was run", [_method(replay), _data_note(replay), _checking_note(replay)]),
     ]
+    if volume.duration_s:
+        sections.append(Section("The workload", [rate_chart(volume), unique_rate_chart(volume)]))
     if replay.evaluation:
-        sections += [Section("The workload", [rate_chart(volume)]), modes_section(replay.evaluation)]
+        sections.append(modes_section(replay.evaluation))
     return Page(
         f"Replay of {_name(replay)}",
         _answer(replay),

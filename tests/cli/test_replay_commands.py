@@ -23,7 +23,7 @@ def trace(tmp_path):
 def test_the_json_has_the_promised_keys_and_states_the_settings(cli, trace):
     flags = "--mode all --every 10s --change 25% --compressibility 0.5 --seed 7 --depth 4 --verify all --json"
     found = cli("replay", trace, *flags.split()).json
-    assert list(found["modes"]) == ["incremental", "cow", "cup"]
+    assert list(found["modes"]) == ["cow", "incremental", "cup"]
     cow = found["modes"]["cow"]
     assert cow["iops"] == pytest.approx(4 / cow["seconds"])
     assert cow["penalty"] == pytest.approx(1 - cow["iops"] / found["modes"]["incremental"]["iops"])
@@ -44,6 +44,7 @@ def test_one_mode_is_reported_alone_and_a_sample_is_stated(cli, trace):
 def test_a_trace_can_come_from_a_pipe(cli, trace):
     found = cli("replay", "-", "--mode", "cup", "--json", input=trace.read_bytes()).json
     assert found["modes"]["cup"]["redo"]["recovered"] == 2
+    assert list(found["evaluation"]) == ["cup"]
 
 
 def test_a_trace_with_no_duration_is_replayed_but_not_evaluated(cli, tmp_path):

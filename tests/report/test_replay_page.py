@@ -15,4 +15,4 @@ def test_the_page_leads_with_the_answer_and_keeps_names_as_text(cli, browser, tm
         "at worst",
     ):
         assert title in view.text
-    assert view.charts == 7
+    assert view.charts == 8

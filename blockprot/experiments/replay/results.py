@@ -58,7 +58,7 @@ class Replay:
     verified_points: tuple[int, ...]
     modes: Mapping[str, ModeResult]
     evaluation: ModeComparison | None
-    """None if no time passes in the trace."""
+    """Of the replayed modes that the models know. None if there are none, or no time passes in the trace."""
 
     @property
     def wrong(self) -> int:

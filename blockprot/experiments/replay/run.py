@@ -5,6 +5,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 from blockprot import kernels
@@ -119,4 +120,6 @@ def _evaluate(profile: Profile, settings: Settings, modes: Mapping[str, ModeResu
     if not profile.duration_s:
         return None
     fractions = {mode: result.stored_bytes / result.changed_bytes for mode, result in modes.items()}
-    return evaluate_modes(profile.workload(), settings.every_s, fractions)
+    comparison = evaluate_modes(profile.workload(), settings.every_s, fractions)
+    measured = {mode: found for mode, found in comparison.evaluations.items() if mode in modes}
+    return replace(comparison, evaluations=measured) if measured else None

@@ -13,7 +13,7 @@ BASELINE = "incremental"
 
 @dataclass(frozen=True)
 class Settings:
-    modes: tuple[str, ...] = (BASELINE, "cow", "cup")
+    modes: tuple[str, ...] = ("cow", BASELINE, "cup")
     every_s: float = 300.0
     """Between points, on the trace's clock."""
     first_s: float | None = None
