@@ -58,6 +58,7 @@ AVX2 static void accumulate_avx2(uint64_t *lanes, const uint8_t *data, const uin
     __m256i *halves = (__m256i *)lanes;
     __m256i low = _mm256_loadu_si256(halves), high = _mm256_loadu_si256(halves + 1);
     for (; count; count--, data += STRIPE, key += 8) {
+        __builtin_prefetch((const void *)((uintptr_t)data + 2048));
         low = _mm256_add_epi64(low, half_stripe(data, key));
         high = _mm256_add_epi64(high, half_stripe(data + 32, key + 32));
     }

@@ -50,14 +50,44 @@ uint32_t block_xor(const uint8_t *a, const uint8_t *b, uint8_t *out, size_t size
     return xor_portable(a, b, out, size);
 }
 
+#define SAMPLES 8
+#define SAMPLE 32
+
+static const uint8_t *sample_of(const uint8_t *block, size_t size, size_t number) {
+    return block + (number + 1) * (size / SAMPLES) - SAMPLE;
+}
+
+#ifdef AVX2
+/* Keeps the set of values in one register: a shift of 64 or more leaves nothing in the other three lanes. */
+AVX2 static uint32_t variety_avx2(const uint8_t *block, size_t size) {
+    const __m256i one = _mm256_set1_epi64x(1), bases = _mm256_set_epi64x(192, 128, 64, 0);
+    const __m256i low_byte = _mm256_set1_epi64x(0xFF);
+    __m256i seen = _mm256_setzero_si256();
+    for (size_t number = 0; number < SAMPLES; number++) {
+        const uint8_t *sample = sample_of(block, size, number);
+        __builtin_prefetch((const void *)((uintptr_t)sample + size));
+        for (size_t i = 0; i < SAMPLE; i++) {
+            __m256i value = _mm256_and_si256(_mm256_set1_epi8(sample[i]), low_byte);
+            seen = _mm256_or_si256(seen, _mm256_sllv_epi64(one, _mm256_xor_si256(value, bases)));
+        }
+    }
+    uint32_t distinct = 0;
+    for (size_t lane = 0; lane < 4; lane++)
+        distinct += __builtin_popcountll(seen[lane]);
+    return distinct;
+}
+#endif
+
 /* The number of distinct values in a sample of 256 bytes: the last 32 of each eighth of the block. */
 uint32_t block_variety(const uint8_t *block, size_t size) {
+#ifdef AVX2
+    if (have_avx2())
+        return variety_avx2(block, size);
+#endif
     uint8_t seen[256] = {0};
-    for (size_t eighth = 1; eighth <= 8; eighth++) {
-        const uint8_t *sample = block + eighth * (size / 8) - 32;
-        for (size_t i = 0; i < 32; i++)
-            seen[sample[i]] = 1;
-    }
+    for (size_t number = 0; number < SAMPLES; number++)
+        for (size_t i = 0; i < SAMPLE; i++)
+            seen[sample_of(block, size, number)[i]] = 1;
     uint16_t distinct = 0;
     for (size_t i = 0; i < sizeof seen; i++)
         distinct += seen[i];

@@ -1,5 +1,6 @@
 """The ``blockprot`` program: finds its commands, and turns errors into a sentence and an exit code."""
 
+import ctypes
 import difflib
 import importlib
 import os
@@ -68,4 +69,13 @@ def app() -> None:
 def main() -> None:
     # Nothing here multiplies matrices, and starting OpenBLAS's threads slows every command.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _keep_buffers()
     app(prog_name="blockprot")
+
+
+def _keep_buffers() -> None:
+    """Has glibc reuse the engine's 4 MiB arrays. Faulting each in afresh costs more than filling it."""
+    trim_threshold, mmap_threshold = -1, -3
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(mmap_threshold, 6 << 20)
+        mallopt(trim_threshold, 32 << 20)

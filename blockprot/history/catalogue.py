@@ -202,7 +202,7 @@ class Catalogue:
             chain = self.manifests()
             wanted = {m: both_copies(manifest_name(m.id, m.revision)) for m in chain}
             for manifest, copies in wanted.items():
-                if manifest.revision and not files.issuperset(copies):
+                if not files.issuperset(copies):
                     self.write_manifest(manifest, mend=True)
             if self.is_whole(chain, revisions):
                 # A revision that was seen may not be durable yet, if its writer was killed.

@@ -1,7 +1,7 @@
 """The index at the end of a pack: its records, and the frames that hold their bytes. See docs/format.md."""
 
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Final, Self
 
@@ -38,6 +38,7 @@ class PackIndex:
     frames: Records
     times_us: Ints | None
     """When each write was made. Only the packs of a log have these."""
+    _places: dict[int, Places] = field(default_factory=dict, init=False, repr=False)
 
     def encode(self) -> bytes:
         timed = self.times_us is not None
@@ -80,9 +81,10 @@ class PackIndex:
         """Where each frame starts, and where the last one ends."""
         return np.concatenate([[len(MAGIC)], self.frames["size"]], dtype=np.int64).cumsum()
 
-    @cached_property
-    def places(self) -> dict[int, Places]:
-        return {part: self._locate(part) for part in PARTS}
+    def places(self, part: int) -> Places:
+        if part not in self._places:
+            self._places[part] = self._locate(part)
+        return self._places[part]
 
     def _locate(self, part: int) -> Places:
         places = Places(np.full(len(self.records), -1), np.zeros(len(self.records), np.int64))

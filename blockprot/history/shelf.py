@@ -71,7 +71,7 @@ class Shelf:
         """
         try:
             index = self.index(ref)
-            places = index.places[part]
+            places = index.places(part)
         except DamageError:
             if strict:
                 raise

@@ -45,7 +45,8 @@ def scrub(shelf: Shelf, layer: Layer, ref: PackRef, role: Role) -> Scrubbed:
     flaw = _outer_flaw(shelf, ref)
     try:
         index = shelf.index(ref)
-        index.places  # noqa: B018 - working these out is what checks the list of frames
+        for part in PARTS:
+            index.places(part)  # Working these out is what checks the list of frames.
     except DamageError:
         return Scrubbed(
             flaw or f"has an index that {mismatch_in(shelf)}", None, Extents([(ref.first, ref.end)])
@@ -125,7 +126,7 @@ def _read(shelf: Shelf, ref: PackRef, index: PackIndex, part: int, rows: Ints) -
 
     good = np.ones(len(rows), bool)
     if not (intact := sound(to)):
-        frames = index.places[part].frame[rows]
+        frames = index.places(part).frame[rows]
         for frame in np.unique(frames):
             good[frames == frame] = sound(to[frames == frame])
         shelf.read_part(ref, part, rows[~good], blocks, to[~good], strict=False)

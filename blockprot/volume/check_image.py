@@ -14,7 +14,7 @@ from blockprot.progress import Progress
 from blockprot.recovery.timeline import INVALID, NOW
 from blockprot.recovery.versions import Versions
 from blockprot.storage.blocks import allocated_blocks
-from blockprot.volume.image import _ENTRY_BYTES, _WITNESS
+from blockprot.volume.image import ENTRY_BYTES, WITNESS
 from blockprot.volume.ledger import Destaged, Ledger
 
 _TABLE_ENTRIES = 1 << 16
@@ -108,15 +108,15 @@ def _flawed_entries(ledger: Ledger) -> Extents:
     def flawed(lbas: Lbas) -> Lbas:
         entries = np.zeros((len(lbas), 2), np.uint64)
         try:
-            table.read_rows(lbas * _ENTRY_BYTES, entries)
+            table.read_rows(lbas * ENTRY_BYTES, entries)
         except OSError:
             return lbas.compress(live_of(ledger).image.sums(lbas) == INVALID)
         past_end = lbas * ledger.state.config.block_size >= ledger.state.size
-        found: Lbas = lbas[(entries[:, 0] * _WITNESS != entries[:, 1]) | (past_end & (entries[:, 0] != 0))]
+        found: Lbas = lbas[(entries[:, 0] * WITNESS != entries[:, 1]) | (past_end & (entries[:, 0] != 0))]
         return found
 
     found = []
-    for lbas in Extents(allocated_blocks(table, _ENTRY_BYTES, 0, table.size())).chunks(_TABLE_ENTRIES):
+    for lbas in Extents(allocated_blocks(table, ENTRY_BYTES, 0, table.size())).chunks(_TABLE_ENTRIES):
         for suspects in in_chunks(flawed(lbas), _TABLE_ENTRIES):
             with ledger.lock:
                 if applying := live_of(ledger).applying:

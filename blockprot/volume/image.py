@@ -21,9 +21,9 @@ from blockprot.volume.state import SUMS, State
 
 # An entry is a checksum and its multiple by an odd number, so that a damaged entry shows without
 # reading its block, and a hole in the table is a valid entry for a block of zeros.
-_ENTRY_BYTES = 16
-_WITNESS = np.uint64(0x9E3779B97F4A7C15)
-_PAGE_ENTRIES = 4096 // _ENTRY_BYTES
+ENTRY_BYTES = 16
+WITNESS = np.uint64(0x9E3779B97F4A7C15)
+_PAGE_ENTRIES = 4096 // ENTRY_BYTES
 _SCAN_BLOCKS = 1 << 14
 
 
@@ -57,15 +57,15 @@ class Image:
         """``INVALID`` where an entry is damaged, and 0 for a negative address."""
         entries = np.zeros((len(lbas), 2), np.uint64)
         try:
-            self.table.read_rows(lbas * _ENTRY_BYTES, entries)
+            self.table.read_rows(lbas * ENTRY_BYTES, entries)
         except OSError as error:
             return np.concatenate(
                 [self.sums(half) for half in _halves(error, lbas)] or [np.array([INVALID], np.uint64)]
             )
         sums = entries[:, 0].copy()
-        if (flawed := sums * _WITNESS != entries[:, 1]).any():
+        if (flawed := sums * WITNESS != entries[:, 1]).any():
             actual = kernels.checksums(self.read(lbas[flawed]))
-            vouched = (actual == sums[flawed]) | (actual * _WITNESS == entries[flawed, 1])
+            vouched = (actual == sums[flawed]) | (actual * WITNESS == entries[flawed, 1])
             sums[flawed] = np.where(vouched & (actual != 0), actual, np.uint64(INVALID))
         return sums
 
@@ -96,9 +96,9 @@ class Image:
         entries = np.empty((len(pages), _PAGE_ENTRIES, 2), np.uint64)
         where = np.searchsorted(pages, lbas // _PAGE_ENTRIES), lbas % _PAGE_ENTRIES
         with self._writing:
-            self.table.read_rows(pages * _PAGE_ENTRIES * _ENTRY_BYTES, entries)
-            entries[where] = np.column_stack([sums, sums * _WITNESS])
-            self.table.write_rows(pages * _PAGE_ENTRIES * _ENTRY_BYTES, entries)
+            self.table.read_rows(pages * _PAGE_ENTRIES * ENTRY_BYTES, entries)
+            entries[where] = np.column_stack([sums, sums * WITNESS])
+            self.table.write_rows(pages * _PAGE_ENTRIES * ENTRY_BYTES, entries)
 
     def resize(self, size: int) -> None:
         self.file.truncate(size)
@@ -118,12 +118,12 @@ class Image:
         ask_file = thorough or not self.file.is_device
         found: list[Lbas] = []
         while sum(map(len, found)) < _SCAN_BLOCKS:
-            starts = [self._next_data(self.table, _ENTRY_BYTES, first, last)]
+            starts = [self._next_data(self.table, ENTRY_BYTES, first, last)]
             starts += [self._next_data(self.file, self.block_size, first, last)] if ask_file else []
             if (first := min(starts)) >= last:
                 return distinct(*found), end
             stop = min(first + _SCAN_BLOCKS, last)
-            listed = _blocks_in(self.table, _ENTRY_BYTES, first, stop)
+            listed = _blocks_in(self.table, ENTRY_BYTES, first, stop)
             lbas = listed[self.sums(listed) != 0]
             found.append(
                 distinct(lbas, _blocks_in(self.file, self.block_size, first, stop)) if ask_file else lbas

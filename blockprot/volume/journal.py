@@ -23,11 +23,12 @@ SECTOR = 512
 DEFAULT_SIZE = 512 << 20
 SMALLEST_SIZE = 1 << 20
 
-_CHECKSUM = struct.Struct("<Q")
-_HEADER = struct.Struct("<QQqII")  # position, link, time, blocks named, blocks stored
-_HEADER_BYTES = _CHECKSUM.size + _HEADER.size
+CHECKSUM = struct.Struct("<Q")
+HEADER = struct.Struct("<QQqII")  # position, link, time, blocks named, blocks stored
+HEADER_BYTES = CHECKSUM.size + HEADER.size
 _ENTRY_BYTES = 16
 _MOST_ENTRIES = 8192
+_ADDRESS_BITS = 51  # the largest disk, in the smallest blocks
 _SEGMENT_BYTES = 8 << 20
 _SMALL_RECORD_BYTES = 256 << 10
 
@@ -88,13 +89,13 @@ class Journal:
 
     def append(self, start: int, time_us: int, lbas: Lbas, sums: Sums, stored: Blocks) -> Record:
         body = (
-            _HEADER.pack(start, self.tail.link, time_us, len(lbas), len(stored))
+            HEADER.pack(start, self.tail.link, time_us, len(lbas), len(stored))
             + lbas.tobytes()
             + sums.tobytes()
         )
-        body = body.ljust(_head_bytes(len(lbas)) - _CHECKSUM.size, b"\0")
+        body = body.ljust(_head_bytes(len(lbas)) - CHECKSUM.size, b"\0")
         checksum = head_checksum(self._salt, body)
-        offset, head = start % self.size, _CHECKSUM.pack(checksum) + body
+        offset, head = start % self.size, CHECKSUM.pack(checksum) + body
         length = len(head) + stored.nbytes
         if offset + length > self._allocated:
             self._grow(offset + length, ahead=length < _SMALL_RECORD_BYTES)
@@ -164,26 +165,26 @@ class Journal:
         raw = self.file.read(offset, SECTOR)
         if len(raw) < SECTOR:
             return None
-        claimed, link, time_us, named, stored = _HEADER.unpack_from(raw, _CHECKSUM.size)
+        claimed, link, time_us, named, stored = HEADER.unpack_from(raw, CHECKSUM.size)
         if (claimed, link) != (position, self.tail.link) or not stored <= named <= self.record_blocks:
             return None
         head = _head_bytes(named)
         length = head + stored * self._block_size
         raw = self.file.read(offset, length)
-        (checksum,) = _CHECKSUM.unpack_from(raw)
-        if len(raw) < length or head_checksum(self._salt, raw[_CHECKSUM.size : head]) != checksum:
+        (checksum,) = CHECKSUM.unpack_from(raw)
+        if len(raw) < length or head_checksum(self._salt, raw[CHECKSUM.size : head]) != checksum:
             return None
-        lbas = np.frombuffer(raw, np.int64, named, _HEADER_BYTES).copy()
-        sums = np.frombuffer(raw, np.uint64, named, _HEADER_BYTES + 8 * named).copy()
+        lbas = np.frombuffer(raw, np.int64, named, HEADER_BYTES).copy()
+        sums = np.frombuffer(raw, np.uint64, named, HEADER_BYTES + 8 * named).copy()
         blocks = np.frombuffer(raw, np.uint8, offset=head).reshape(stored, self._block_size)
-        if (lbas < 0).any() or not np.array_equal(kernels.checksums(blocks), sums[sums != 0]):
+        if (lbas >> _ADDRESS_BITS).any() or not np.array_equal(kernels.checksums(blocks), sums[sums != 0]):
             return None
         return Record(position, Cursor(position + length, checksum), time_us, lbas, sums, offset + head), raw
 
     def _erase_refused(self) -> None:
         """A record that a full disk cut short is valid if the rest was there already, and would fork the log."""
-        if self._refused is not None and any(self.file.read(self._refused, _CHECKSUM.size)):
-            self.file.write(self._refused, bytes(_CHECKSUM.size))
+        if self._refused is not None and any(self.file.read(self._refused, CHECKSUM.size)):
+            self.file.write(self._refused, bytes(CHECKSUM.size))
 
     def _grow(self, needed: int, *, ahead: bool) -> None:
         """Writes zeros ahead of small records, since it is those that are synced often."""
@@ -196,14 +197,14 @@ class Journal:
         self._allocated = needed
 
     def _encode_note(self, position: int) -> bytes:
-        data = _CHECKSUM.pack(position)
+        data = CHECKSUM.pack(position)
         return data + xxhash.xxh3_64_digest(data, self._salt)
 
 
 def head_checksum(salt: int, rest: bytes) -> int:
     """The head's checksum as a block, with the salt standing where this will go."""
-    return xxhash.xxh3_64_intdigest(_CHECKSUM.pack(salt) + rest) or 1
+    return xxhash.xxh3_64_intdigest(CHECKSUM.pack(salt) + rest) or 1
 
 
 def _head_bytes(named: int) -> int:
-    return -(-(_HEADER_BYTES + named * _ENTRY_BYTES) // SECTOR) * SECTOR
+    return -(-(HEADER_BYTES + named * _ENTRY_BYTES) // SECTOR) * SECTOR

@@ -36,7 +36,7 @@ class LiveDisk(Device):
         self.replication: Replication | None = None
         self._reader: Reader | None = None
         self._writer: Writer | None = None
-        if ledger.live and self.backlog and not self.damage:
+        if ledger.live and self.backlog and not self.damage and not (read_only and ledger.state.staged):
             self._reader = Reader(ledger.live.image, self.backlog, self.healer)
             if not read_only:
                 destage = Destage(ledger, ledger.live, self.backlog, self.healer)
@@ -46,6 +46,11 @@ class LiveDisk(Device):
     @property
     def reader(self) -> Reader:
         if not self._reader:
+            if self.read_only and self.ledger.state.staged and not self.damage:
+                raise BlockprotError(
+                    f"An ingest, rollback or resize of {self.path} was interrupted; "
+                    "the next command that writes to it finishes that."
+                )
             raise self.damage[0] if self.damage else InputError(f"The volume {self.path} is closed.")
         return self._reader
 

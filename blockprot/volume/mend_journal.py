@@ -15,7 +15,7 @@ from blockprot.recovery.versions import Versions
 from blockprot.storage.disk import File
 from blockprot.volume.backlog import Backlog, Newest
 from blockprot.volume.check_image import live_of, survey_image
-from blockprot.volume.journal import _CHECKSUM, _HEADER, _HEADER_BYTES, SECTOR, Journal
+from blockprot.volume.journal import CHECKSUM, HEADER, HEADER_BYTES, SECTOR, Journal
 from blockprot.volume.ledger import Ledger
 from blockprot.volume.mend_image import mend_image
 from blockprot.volume.state import JOURNAL, SYNCED
@@ -33,7 +33,6 @@ def mend_journal(ledger: Ledger, notes: Notes, progress: Progress) -> None:
             )
             for name in (JOURNAL, SYNCED)
         )
-        file.sync()
         disk.sync_directory(path)
         if missing:
             notes.repaired.append(f"Made {path / JOURNAL} again.")
@@ -90,8 +89,8 @@ def _named_after_damage(journal: Journal, block_count: int) -> Extents:
         data = journal.file.read(offset, length)
         claimed = np.frombuffer(data, "<u8", len(data) // SECTOR * SECTOR // 8)[1 :: SECTOR // 8]
         for sector in np.flatnonzero(claimed == position + SECTOR * np.arange(len(claimed))).tolist():
-            named = min(_HEADER.unpack_from(data, sector * SECTOR + _CHECKSUM.size)[3], journal.record_blocks)
-            raw = journal.file.read(offset + sector * SECTOR + _HEADER_BYTES, 8 * named)
+            named = min(HEADER.unpack_from(data, sector * SECTOR + CHECKSUM.size)[3], journal.record_blocks)
+            raw = journal.file.read(offset + sector * SECTOR + HEADER_BYTES, 8 * named)
             lbas = np.frombuffer(raw, "<i8", len(raw) // 8)
             found.append(Extents.of(lbas[(lbas >= 0) & (lbas < block_count)]))
         position += length

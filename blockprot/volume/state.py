@@ -114,6 +114,10 @@ class State(Struct, frozen=True, omit_defaults=True):
     image_modified: int = 0
     """When the image was last written, as of a clean close."""
 
+    def __post_init__(self) -> None:
+        if self.journal_size % 512 or self.journal_size < 8 * self.config.block_size:
+            raise ValueError("its journal has an impossible size")
+
     @property
     def adopted(self) -> bool:
         return self.image != IMAGE

@@ -91,7 +91,12 @@ class Follower:
             )
             role = role_of(volume.ledger.state)
             if seal and (role.primary, role.seeded) != (self._primary, True):
-                volume.ledger.commit(role=replace(role, primary=self._primary, seeded=True))
+                try:
+                    volume.ledger.commit(role=replace(role, primary=self._primary, seeded=True))
+                except BaseException as error:
+                    # The change is committed, and the next open would apply it over any later write.
+                    volume.ledger.health.stop(error)
+                    raise
             transaction.apply(volume, silent)
         self.batches += seal
         return self._committed
@@ -142,7 +147,7 @@ class Follower:
     def _keep_diverged(self) -> None:
         """Pins the writes that the new primary never got, so that no retention rule drops them."""
         volume, catalogue = self._volume, self._volume.catalogue
-        with catalogue.maintenance():
+        with volume.ledger.health.guarding(), catalogue.maintenance():
             last = resolve(catalogue.manifests(), "latest")
             if catalogue.layer.keeps not in (OLD, COUPLED) and last.full is None:
                 last = store_full(volume.view(last.id), catalogue, silent)
