@@ -101,10 +101,12 @@ class Catalogue:
 
     def revisions(self) -> dict[int, list[int]]:
         """For each point that has manifest files, their revisions, newest first."""
-        found: dict[int, set[int]] = {}
-        for match in filter(None, map(_MANIFEST_FILE.fullmatch, self.store.names("points"))):
-            found.setdefault(int(match[1]), set()).add(int(match[2]))
-        return {point: sorted(revisions, reverse=True) for point, revisions in found.items()}
+        found: dict[int, list[int]] = {}
+        names = {name.removesuffix(".copy") for name in self.store.names("points")}
+        matches = filter(None, map(_MANIFEST_FILE.fullmatch, names))
+        for point, revision in sorted({(int(match[1]), int(match[2])) for match in matches}, reverse=True):
+            found.setdefault(point, []).append(revision)
+        return found
 
     def read_manifest(self, name: str) -> Manifest:
         """Reads one copy. Raises ``OSError`` or ``DamageError``."""

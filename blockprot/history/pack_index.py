@@ -3,6 +3,7 @@
 import struct
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate
 from typing import Final, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from blockprot.history.frames import FRAME_BYTES, compress, decompress
 from blockprot.history.manifest import PackRef
 from blockprot.history.records import PARTS, RECORD, Records, has, stores
 from blockprot.kernels import Bytes, Ints
+from blockprot.layers import COUPLED
 
 MAGIC = b"BLKPACK1"
 
@@ -72,19 +74,31 @@ class PackIndex:
         ):
             raise DamageError("its index lists impossible records")
         frames = np.frombuffer(data, FRAME, frame_count, frames_at).copy()
-        if len(MAGIC) + int(frames["size"].sum()) + ref.index_size != ref.size:
+        if len(MAGIC) + sum(frames["size"].tolist()) + ref.index_size != ref.size:
             raise DamageError("its frames do not add up to its size")
         return cls(records, frames, columns[3].cumsum() if timed else None)
 
     @cached_property
-    def offsets(self) -> Ints:
+    def offsets(self) -> list[int]:
         """Where each frame starts, and where the last one ends."""
-        return np.concatenate([[len(MAGIC)], self.frames["size"]], dtype=np.int64).cumsum()
+        return list(accumulate(self.frames["size"].tolist(), initial=len(MAGIC)))
 
     def places(self, part: int) -> Places:
         if part not in self._places:
             self._places[part] = self._locate(part)
         return self._places[part]
+
+    def place_of_delta(self, record: int) -> tuple[int, int]:
+        """The frame and row of one record's COUPLED part, without working out those of all the others."""
+        streams = self.records["form"][: record + 1] & (COUPLED | RANDOM)
+        stream = int(streams[-1])
+        row = int(np.count_nonzero(streams == stream)) - 1
+        for number, (its_stream, _, blocks, _) in enumerate(self.frames.tolist()):
+            if its_stream == stream:
+                if row < blocks:
+                    return number, row
+                row -= blocks
+        raise DamageError("its frames do not match its records")
 
     def _locate(self, part: int) -> Places:
         places = Places(np.full(len(self.records), -1), np.zeros(len(self.records), np.int64))

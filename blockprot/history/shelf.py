@@ -91,6 +91,14 @@ class Shelf:
                 done[order[first:end]] = True
         return done
 
+    def read_one_delta(self, ref: PackRef, record: int) -> Blocks:
+        """One record's COUPLED part, checked. Raises ``DamageError``."""
+        index = self.index(ref)
+        frame, row = index.place_of_delta(record)
+        (blocks,) = self._load(ref, index, [frame], strict=True)
+        assert blocks is not None
+        return blocks[row : row + 1]
+
     def delete(self, refs: Iterable[PackRef]) -> None:
         self.store.delete([ref.name for ref in refs])
 
@@ -117,7 +125,7 @@ class Shelf:
                     ahead_end = 0
             yield blocks
 
-    def _read_ahead(self, offsets: Ints, frames: list[int], at: int) -> int:
+    def _read_ahead(self, offsets: list[int], frames: list[int], at: int) -> int:
         """How far one request should go. A local file is read by the frame, which stays in the CPU's cache."""
         if self.store.remote:
             while at + 1 < len(frames) and offsets[frames[at + 1]] - offsets[frames[at] + 1] <= FRAME_BYTES:

@@ -1,4 +1,4 @@
-"""Carrying out a plan: undo and redo, with every block checked after every step."""
+"""Carrying out a plan: undo and redo, with every block checked against its record."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,12 +7,16 @@ from itertools import pairwise
 import numpy as np
 
 from blockprot import kernels
+from blockprot.errors import DamageError
 from blockprot.history.extents import spread
-from blockprot.history.records import Records, drop, has
+from blockprot.history.records import Records, chunk_blocks, drop, has
 from blockprot.kernels import Blocks, Ints, Lbas, Mask, Sums
 from blockprot.layers import COUPLED, NEW, OLD, Layer, Reversible
 from blockprot.recovery.plan import Plan, plan
 from blockprot.recovery.stretch import Stretch
+
+_LONG_ROUTE = 16
+_FEW_ROUTES = 8
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ def recover(layer: Layer, block_size: int, stretch: Stretch, lbas: Lbas) -> Reco
         attempt = _Attempt(stretch, rows, routes, result.blocks, todo)
         attempt.read_starts()
         if isinstance(layer, Reversible):
+            attempt.leap(layer)
             attempt.cross(layer)
         arrived = attempt.going & (attempt.sums == routes.wanted)
         result.ok[todo], result.known[todo] = arrived, routes.known
@@ -82,6 +87,40 @@ class _Attempt:
                 self._stretch.read(starts.take(group), part, self._blocks, slots[group])
             self.sums[chosen] = kernels.checksums(self._take(slots))
             self._strike(chosen, routes.start[chosen], part, self.sums[chosen] != starts[column])
+
+    def leap(self, layer: Reversible) -> None:
+        """Takes a few long routes in one step each, by composing their deltas first.
+
+        Crossing costs far more for each pack, which matters for a block that changed in thousands of points.
+        A route that meets damage here is left for ``cross``, which finds the piece at fault.
+        """
+        routes = self._routes
+        long = np.flatnonzero(self.going & (routes.end - routes.first >= _LONG_ROUTE))
+        for route in long.tolist() if len(long) <= _FEW_ROUTES else ():
+            rows, slot = self._rows[routes.first[route] : routes.end[route]], self._slots[route : route + 1]
+            try:
+                delta = self._compose(layer, rows[has(rows, COUPLED)])
+            except DamageError:
+                continue
+            step = layer.redo if routes.redo[route] else layer.undo
+            block = (
+                self._blocks[slot] if delta is None else np.ascontiguousarray(step(delta, self._blocks[slot]))
+            )
+            if kernels.checksums(block)[0] == routes.wanted[route]:
+                self._blocks[slot], self.sums[route] = block, routes.wanted[route]
+                routes.end[route] = routes.first[route]
+
+    def _compose(self, layer: Layer, rows: Records) -> Blocks | None:
+        total, block_size = None, self._blocks.shape[1]
+        for at in range(0, len(rows), chunk_blocks(block_size)):
+            chunk = rows[at : at + chunk_blocks(block_size)]
+            deltas = np.empty((len(chunk), block_size), np.uint8)
+            self._stretch.read_deltas(chunk, deltas)
+            while (pairs := len(deltas) // 2 * 2) > 0:
+                halved = layer.compose(deltas[0:pairs:2].copy(), deltas[1:pairs:2].copy())
+                deltas = np.concatenate([halved, deltas[pairs:]])
+            total = deltas if total is None else layer.compose(total, deltas)
+        return total
 
     def cross(self, layer: Reversible) -> None:
         routes = self._routes

@@ -59,6 +59,14 @@ class Stretch:
         step, ref = self._packs[pack]
         return step.shelf.read_part(ref, part, rows["row"].astype(np.int64), out, to, strict=False)
 
+    def read_deltas(self, rows: Records, out: Blocks) -> None:
+        """The COUPLED parts of rows that each lie in a pack of their own. Raises ``DamageError``."""
+        for number, (pack, record) in enumerate(
+            zip(rows["pack"].tolist(), rows["row"].tolist(), strict=True)
+        ):
+            step, ref = self._packs[pack]
+            out[number] = step.shelf.read_one_delta(ref, record)
+
     def scan(self, first: int, end: int) -> tuple[Lbas, int, Extents]:
         """From ``first`` on: the blocks that may not be zeros, where the search stopped, and its blind spots.
 

@@ -14,18 +14,16 @@ def printable(text: object) -> str:
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]], align: str = "") -> str:
     """Aligned columns, never cut or wrapped. ``align`` has an ``l`` (the default) or an ``r`` for each."""
     cells = [[printable(cell) for cell in row] for row in (headings, *rows)]
-    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
-    sides = align.ljust(len(widths), "l")
-
-    def pad(cell: str, width: int, side: str) -> str:
-        gap = " " * (width - _width(cell))
-        return gap + cell if side == "r" else cell + gap
-
-    return "\n".join("  ".join(map(pad, row, widths, sides)).rstrip() for row in cells if any(row))
+    sides = align.ljust(len(headings), "l")
+    columns = map(_padded, zip(*cells, strict=True), sides)
+    return "\n".join(filter(None, ("  ".join(row).rstrip() for row in zip(*columns, strict=True))))
 
 
-def _width(cell: str) -> int:
-    return len(cell) if cell.isascii() else cell_len(cell)
+def _padded(column: Sequence[str], side: str) -> list[str]:
+    pad = str.rjust if side == "r" else str.ljust
+    lengths = list(map(len if "".join(column).isascii() else cell_len, column))
+    width = max(lengths)
+    return [pad(cell, width + len(cell) - length) for cell, length in zip(column, lengths, strict=True)]
 
 
 def facts(pairs: Iterable[tuple[str, object]]) -> str:

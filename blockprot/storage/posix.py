@@ -19,6 +19,7 @@ from blockprot.storage.disk import Disk, Mode, Space, SyncError, Unlock
 _FLAGS = {"read": os.O_RDONLY, "write": os.O_RDWR, "create": os.O_RDWR | os.O_CREAT | os.O_EXCL}
 _PUNCH_HOLE_AND_KEEP_SIZE = 0x03
 _ZEROS = bytes(1 << 20)
+_SMALL_FILE = 4096
 
 _fallocate = getattr(ctypes.CDLL(None), "fallocate", None)
 
@@ -167,6 +168,20 @@ class PosixDisk:
     def space(self, path: Path) -> Space:
         status = os.statvfs(path)
         return Space(status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize)
+
+
+def read_file(path: str, offset: int, length: int | None) -> bytes:
+    """With None, to the end. Opening a ``PosixFile`` costs several times as much as reading a small file does."""
+    fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    try:
+        data = os.pread(fd, _SMALL_FILE if length is None else length, offset)
+        if length is None:
+            length = len(data) if len(data) < _SMALL_FILE else os.fstat(fd).st_size - offset
+        while len(data) < length and (more := os.pread(fd, length - len(data), offset + len(data))):
+            data += more
+        return data
+    finally:
+        os.close(fd)
 
 
 def descriptor_of(file: object) -> int | None:

@@ -9,6 +9,7 @@ from typing import Protocol
 from blockprot.errors import BusyError
 from blockprot.kernels import Bytes
 from blockprot.storage.disk import Disk, File, Space, Unlock, load, make_directories, save
+from blockprot.storage.posix import POSIX, read_file
 
 _COPY_BYTES = 8 << 20
 
@@ -92,9 +93,13 @@ class DirectoryStore:
             return file.size()
 
     def load(self, name: str) -> bytes:
+        if self.disk is POSIX:
+            return read_file(f"{self.location}/{name}", 0, None)
         return load(self.disk, self.root / name)
 
     def read(self, name: str, offset: int, length: int) -> bytes:
+        if self.disk is POSIX:
+            return read_file(f"{self.location}/{name}", offset, length)
         with closing(self.disk.open(self.root / name)) as file:
             return file.read(offset, length)
 

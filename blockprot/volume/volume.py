@@ -21,6 +21,7 @@ from blockprot.kernels import Blocks, Lbas
 from blockprot.layers import COUPLED, OLD
 from blockprot.progress import Progress, silent
 from blockprot.recovery.changes import written
+from blockprot.recovery.findings import Checked
 from blockprot.recovery.full import store_full
 from blockprot.recovery.recoverer import Via
 from blockprot.recovery.repository import Location, Past
@@ -30,6 +31,7 @@ from blockprot.recovery.view import View
 from blockprot.storage.disk import Disk, is_disk_full
 from blockprot.storage.posix import POSIX
 from blockprot.volume import transaction
+from blockprot.volume.check import check_open
 from blockprot.volume.create import check_size, create, new_state
 from blockprot.volume.live import LiveDisk
 from blockprot.volume.opening import Opened, check_adopted, lock_volume, open_parts
@@ -287,6 +289,10 @@ class Volume(LiveDisk, Past):
             timeline = self.ledger.timeline()
             earlier = written(timeline, position_of(resolve(timeline.manifests, at).id), NOW)
         return Extents.union([earlier, *map(Extents.of, recent)])
+
+    def check(self, *, progress: Progress = silent) -> Checked:
+        """Reads everything, and changes nothing."""
+        return check_open(self, progress)
 
     def status(self) -> Status:
         return status(self)
