@@ -28,7 +28,7 @@ def read_inputs(command: str, files: Sequence[Path], examples: Sequence[str]) ->
     from blockprot.models.tomlfile import read_toml
 
     if not files and not examples:
-        names = ", ".join(example.name for example in all_examples() if example.command == command)
+        names = ", ".join(example.name for example in all_examples() if example.suits(command))
         raise InputError(f"Give a FILE, or --example with one of: {names}.")
     return [*(find_example(name, command).table() for name in examples), *map(read_toml, files)]
 

@@ -11,6 +11,7 @@ from blockprot.units import format_duration
 
 
 def cautions(design: Design) -> Iterator[str]:
+    yield from design.notes
     windows = [window for level in design.levels for window in level.technique.windows()]
     if note := design.workload.extrapolation_note(*windows):
         yield note
@@ -44,7 +45,7 @@ def _gap_before_full(level: Level, workload: Workload) -> str | None:
 
 
 def _points_short_of_base(level: Level, workload: Workload) -> str | None:
-    if not isinstance(level.technique, Deltas) or not level.base:
+    if not isinstance(level.technique, Deltas) or not level.base or level.technique.merges:
         return None
     base_age = guaranteed_range(level.base, workload).newest
     if guaranteed_range(level, workload).lag + level.technique.retention >= base_age:

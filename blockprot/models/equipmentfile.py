@@ -27,7 +27,7 @@ def read_device(table: Table, primary: Location | None) -> Device:
         capacity=table.get("capacity", _slots(q.size), math.inf) * usable,
         bandwidth=min(bandwidth, table.get("enclosure_bandwidth", q.positive(q.rate), math.inf)),
         delay=table.get("delay", q.duration, 0.0),
-        price=_price(table.table("price"), "fixed", "capacity", "bandwidth"),
+        price=read_price(table.table("price"), "fixed", "capacity", "bandwidth"),
         location=location,
         spares=tuple(_spare(spare, location, primary or location) for spare in table.tables("spare")),
         replacement_time=table.get("replacement_time", q.duration, REPLACEMENT_TIME),
@@ -41,7 +41,7 @@ def read_link(table: Table) -> Link:
         bandwidth_each=table.get("bandwidth", q.positive(q.rate)),
         count=table.get("count", q.positive(q.count), 1),
         delay=table.get("delay", q.duration, 0.0),
-        price=_price(table.table("price"), "fixed", "bandwidth"),
+        price=read_price(table.table("price"), "fixed", "bandwidth"),
     )
 
 
@@ -62,7 +62,7 @@ def _slots(read: q.Reader[float]) -> q.Reader[float]:
     return q.positive(read_slots)
 
 
-def _price(table: Table, *keys: str) -> Price:
+def read_price(table: Table, *keys: str) -> Price:
     table.allow(*keys, "period")
     periods = q.YEAR / table.get("period", q.period, q.YEAR)
     return Price(

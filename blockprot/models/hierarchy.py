@@ -97,6 +97,8 @@ class Design:
     rule: Rule = Rule.STREAMED
     unused: tuple[str, ...] = ()
     """Names of equipment that was described, but that no level uses."""
+    notes: tuple[str, ...] = ()
+    """Cautions from whatever the design was made from."""
 
     def __post_init__(self) -> None:
         names = [level.name for level in self.levels]

@@ -112,7 +112,7 @@ def _redo(design: Design, failure: Failure, level: Level, deltas: Deltas) -> tup
     held, base = guaranteed_range(level, design.workload), guaranteed_range(level.base, design.workload)
     reach = held.lag + deltas.retention
     base_age = max(failure.target_age, base.lag) + base.spacing
-    if failure.target_age <= base.oldest and base_age <= reach:
+    if deltas.merges or (failure.target_age <= base.oldest and base_age <= reach):
         span = base_age - failure.target_age
     elif deltas.layer.undoes and base.newest <= reach:
         # No copy is sure to be older than the target, but XOR deltas also run back from a newer one.

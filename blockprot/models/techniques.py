@@ -94,6 +94,8 @@ class Deltas(Schedule):
     layer: Layer = Layer.CUP
     stored_fraction: float = 1.0
     """Bytes stored for each byte changed, which is below 1 with compression."""
+    merges: bool = False
+    """Whether older points are merged and not dropped, so that the deltas always reach their base."""
 
     @property
     def label(self) -> str:
@@ -109,7 +111,8 @@ class Deltas(Schedule):
     def bytes_over(self, workload: Workload, span: float) -> float:
         """Stored bytes in the deltas that cover ``span`` seconds."""
         points = min(self.keep, math.ceil(round(span / self.accumulation, 9)))
-        return points * workload.unique_bytes(self.accumulation) * self.stored_fraction
+        merged = workload.unique_bytes(span - self.retention) if self.merges and span > self.retention else 0
+        return (points * workload.unique_bytes(self.accumulation) + merged) * self.stored_fraction
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -8,6 +9,9 @@ from blockprot.cli.model_inputs import deliver, examples_option, files_argument,
 from blockprot.cli.options import PATH, force_option, html_option, json_option
 from blockprot.cli.output import check_writable
 from blockprot.errors import InputError
+
+if TYPE_CHECKING:
+    from blockprot.models.policy import Policy
 
 
 @command(
@@ -44,12 +48,14 @@ def evaluate(
 ) -> None:
     """Work out a design's recovery time, data loss and cost.
 
-    FILE describes devices, the levels of protection on them, and failures; 'blockprot example' prints
-    files to start from. Several designs are compared side by side.
+    FILE describes devices, the levels of protection on them, and failures, or is a policy; 'blockprot
+    example' prints files to start from. Several designs are compared side by side.
     """
     from blockprot.models import evaluation
     from blockprot.models.designfile import read_design
     from blockprot.models.hierarchy import Rule
+    from blockprot.models.policy_models import design_of
+    from blockprot.models.policyfile import is_policy, read_policy
     from blockprot.report.comparison import comparison_page
     from blockprot.report.evaluation import evaluation_json, evaluation_page
 
@@ -62,7 +68,12 @@ def evaluate(
         measured = load_workload(workload, volume)
     elif volume is not None:
         raise InputError("--volume chooses from a trace; name one with --workload.")
-    designs = [read_design(table, measured) for table in tables]
+    designs = [
+        design_of(_on_volume(read_policy(table), workload), measured)
+        if is_policy(table)
+        else read_design(table, measured)
+        for table in tables
+    ]
     results = [
         evaluation.evaluate(replace(design, rule=Rule(rule)) if rule else design) for design in designs
     ]
@@ -72,3 +83,18 @@ def evaluate(
         deliver(
             comparison_page(results), {"designs": list(map(evaluation_json, results))}, as_json, html, force
         )
+
+
+def _on_volume(policy: "Policy", workload: Path | None) -> "Policy":
+    """A volume given as the workload also settles the mode, and whether the repository is remote."""
+    if workload is None:
+        return policy
+
+    from blockprot.storage.locate import is_url
+    from blockprot.storage.posix import POSIX
+    from blockprot.volume.state import is_volume, load_state
+
+    if not is_volume(POSIX, workload):
+        return policy
+    state = load_state(POSIX, workload)
+    return policy.on_volume(policy.mode or state.config.mode, remote=is_url(state.repository))

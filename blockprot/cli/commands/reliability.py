@@ -36,15 +36,18 @@ def reliability(
 ) -> None:
     """Work out how often a storage hierarchy loses data, and how much.
 
-    FILE lists the levels that data passes through, and the faults that destroy them. Several hierarchies
+    FILE lists the levels that data passes through, and the faults that destroy them, or is a policy. Several
     are compared side by side, each with the longest write-back delay that loses no more than the first.
     """
     from blockprot.models import reliability as model
+    from blockprot.models.policy_models import hierarchy_of
+    from blockprot.models.policyfile import is_policy, read_policy
     from blockprot.report.reliability import reliability_json, reliability_page
 
     check_writable(html, force)
     results = [
-        model.assess(model.read_hierarchy(table)) for table in read_inputs("reliability", files, examples)
+        model.assess(hierarchy_of(read_policy(table)) if is_policy(table) else model.read_hierarchy(table))
+        for table in read_inputs("reliability", files, examples)
     ]
     if loss_rate is not None:
         target = model.parse_loss_rate(loss_rate)

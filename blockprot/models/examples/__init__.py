@@ -20,6 +20,10 @@ class Example:
     command: str
     text: str
 
+    def suits(self, command: str | None) -> bool:
+        judged = self.command == "serve" and command in ("evaluate", "reliability")
+        return judged or command in (None, self.command)
+
     def table(self) -> Table:
         return parse_toml(self.text, self.name)
 
@@ -39,10 +43,10 @@ def find_example(name: str, command: str | None = None) -> Example:
     for example in examples:
         if fold(example.name) != fold(name):
             continue
-        if command not in (None, example.command):
+        if not example.suits(command):
             raise InputError(f"The example {example.name!r} is for 'blockprot {example.command}'.")
         return example
-    names = [example.name for example in examples if command in (None, example.command)]
+    names = [example.name for example in examples if example.suits(command)]
     raise InputError(f"There is no example {name!r}. {suggestion(name, names)}")
 
 

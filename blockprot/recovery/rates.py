@@ -1,0 +1,148 @@
+"""Probes that measure how fast a source can be read and a target written, before any recovery runs.
+
+Each probe starts with the source out of the page cache and ends with a sync, as the recovery will.
+"""
+
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from blockprot.errors import BlockprotError
+from blockprot.history.extents import Extents, in_chunks
+from blockprot.history.records import chunk_blocks
+from blockprot.kernels import Blocks, Lbas, Sums
+from blockprot.progress import Progress
+from blockprot.storage.blocks import write_blocks
+from blockprot.storage.posix import POSIX
+from blockprot.units import format_size
+
+WRITEBACK_BYTES = 32 << 20
+"""How often a restore starts its writeback."""
+
+_STRIPES = 8
+_SAMPLE_SHARE = 4
+_SAMPLE_BYTES = 1 << 30
+_SPARE_BYTES = 256 << 20
+"""Left free in scratch space, which a live volume may share."""
+
+
+class Feed(Protocol):
+    """An open source of one disk's blocks."""
+
+    @property
+    def size(self) -> int: ...
+    @property
+    def block_size(self) -> int: ...
+    @property
+    def threads(self) -> int: ...
+
+    def occupied(self) -> Extents: ...
+
+    def fetch(self, lbas: Lbas) -> tuple[Blocks, Sums]: ...
+
+    def evict(self) -> None:
+        """Drops the source's files from the page cache."""
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Rates are in bytes of the disk a second."""
+
+    bytes: int
+    """How much of the disk may hold data, according to the source's indexes."""
+    fixed_s: float
+    """To open the source, read its indexes, and create and sync an empty file."""
+    source: float
+    """Reading, decoding and checking."""
+    scratch: float
+    """Writing and syncing."""
+    together: float
+    """Both at once, which is slower than either if they share a disk or the processors."""
+
+    @property
+    def slowest(self) -> float:
+        return min(self.source, self.scratch, self.together)
+
+    @property
+    def recovery_time_s(self) -> float:
+        return self.fixed_s + (self.bytes and self.bytes / self.slowest)
+
+
+def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> Rates:
+    open_feed().evict()
+    began = time.perf_counter()
+    feed = open_feed()
+    occupied = feed.occupied()
+    opening = time.perf_counter() - began
+    total = occupied.blocks * feed.block_size
+    if (free := POSIX.space(scratch).free) < (needed := total + min(total, _SPARE_BYTES)):
+        raise BlockprotError(
+            f"The drill needs {format_size(needed)} of scratch space, and {scratch.parent} has "
+            f"{format_size(free)}; name another place with --scratch."
+        )
+    sample, used = _sample(occupied, feed.block_size), list[Lbas]()
+    noise = np.frombuffer(os.urandom(chunk_blocks(feed.block_size) * feed.block_size), np.uint8)
+
+    def read() -> list[Lbas]:
+        with ThreadPoolExecutor(feed.threads) as pool:
+            return list(pool.map(lambda lbas: lbas[feed.fetch(lbas)[1] != 0], sample))
+
+    def write() -> None:
+        _write(scratch / "probe", feed.size, used, noise.reshape(-1, feed.block_size))
+
+    def both() -> None:
+        with ThreadPoolExecutor(1) as pool:
+            writing = pool.submit(write)
+            read()
+            writing.result()
+
+    def timed(work: Callable[[], object]) -> float:
+        progress("Measuring device rates", 0, None)
+        feed.evict()
+        began = time.perf_counter()
+        work()
+        seconds = time.perf_counter() - began
+        POSIX.remove(scratch / "probe")
+        POSIX.sync_directory(scratch)  # or the next to sync would pay for the removal
+        return seconds
+
+    empty = timed(write)
+    seconds = [timed(lambda: used.extend(read())), timed(write), timed(both)]
+    sampled = sum(map(len, sample)) * feed.block_size
+    return Rates(total, opening + empty, *(sampled / each for each in seconds))
+
+
+def _sample(occupied: Extents, block_size: int) -> list[Lbas]:
+    """Chunks from stripes spread evenly over the blocks. A stripe is long, so that reading ahead pays."""
+    total, chunk = occupied.blocks, chunk_blocks(block_size)
+    wanted = min(-(-total // _SAMPLE_SHARE), _SAMPLE_BYTES // block_size)
+    stripes = min(_STRIPES, -(-wanted // (4 * chunk)))
+    ends = np.cumsum(occupied.ends - occupied.firsts, dtype=np.int64)
+    chunks: list[Lbas] = []
+    for stripe in range(stripes):
+        length, share = wanted // stripes, total // stripes
+        first = stripe * share + (share - length) // 2
+        ranks = np.arange(first, first + length, dtype=np.int64)
+        extent = np.searchsorted(ends, ranks, "right")
+        chunks += in_chunks(occupied.ends[extent] - (ends[extent] - ranks), chunk)
+    return chunks
+
+
+def _write(path: Path, size: int, chunks: list[Lbas], noise: Blocks) -> None:
+    with closing(POSIX.open(path, "create")) as file:
+        file.truncate(size)
+        unsynced = 0
+        for lbas in chunks:
+            write_blocks(file, size, lbas, noise[: len(lbas)], np.ones(len(lbas), bool))
+            unsynced += noise[: len(lbas)].nbytes
+            if unsynced >= WRITEBACK_BYTES:
+                file.start_sync()
+                unsynced = 0
+        file.sync()
