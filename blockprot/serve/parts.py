@@ -15,6 +15,7 @@ from blockprot.serve.jobs import jobs_of
 from blockprot.serve.mirror.part import start_mirror
 from blockprot.serve.nbd.connection import talk
 from blockprot.serve.nbd.uri import uri_of
+from blockprot.serve.policy import start_policy
 from blockprot.serve.recording import Recording
 from blockprot.serve.schedule import Job
 from blockprot.serve.settings import Settings
@@ -123,6 +124,7 @@ PARTS: tuple[Callable[["Server"], None], ...] = (
     _journal,
     _control,
     _recording,
+    start_policy,
     _continuous,  # late, so that a server that cannot start changes nothing
     _jobs,
 )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from blockprot.history.retention import Retention
+from blockprot.models.policy import Policy
 from blockprot.serve.addresses import Address
 from blockprot.serve.iscsi.settings import IscsiSettings
 from blockprot.serve.mirror.settings import MirrorSettings
@@ -29,6 +30,8 @@ class Settings:
     mirror: MirrorSettings | None = None
     continuous_s: float | None = None
     flush_delay_s: float | None = None
+    policy: Policy | None = None
+    """Set by ``with_policy``, along with all that it implies above."""
     record: Path | None = None
     force: bool = False
     """Whether ``record`` may be overwritten."""

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 @click.option("--tls", type=PATH, metavar="DIR", help="Over TCP, require TLS with the certificates in DIR.")
 @iscsi_options
 @click.option("--insecure", is_flag=True, help="Allow an address other than loopback without authentication.")
+@click.option("--policy", type=PATH, metavar="FILE", help="Take the schedule and the mirror from this file.")
 @click.option("--every", type=DURATION, metavar="D", help="Seal a point this often.")
 @click.option("--before", metavar="COMMAND", help="Run this shell command before each scheduled point.")
 @click.option("--after", metavar="COMMAND", help="Run this as soon as the point's moment is fixed.")
@@ -66,6 +67,7 @@ def serve(
     tls: Path | None,
     iscsi: "IscsiSettings | None",
     insecure: bool,
+    policy: Path | None,
     every: float | None,
     before: str | None,
     after: str | None,
@@ -88,6 +90,7 @@ def serve(
     from blockprot.serve import daemon
     from blockprot.serve.addresses import LOOPBACK, Address
     from blockprot.serve.peer import Limits
+    from blockprot.serve.policy import with_policy
     from blockprot.serve.settings import Settings
 
     if bind is not None and port is None:
@@ -113,4 +116,4 @@ def serve(
         metrics=None if metrics is None else Address.parse(metrics),
         limits=Limits(clients=max_clients),
     )
-    daemon.serve(vol, settings)
+    daemon.serve(vol, with_policy(settings, policy) if policy else settings)
