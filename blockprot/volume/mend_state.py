@@ -217,6 +217,4 @@ def _start_afresh(disk: Disk, path: Path) -> None:
         keep_file(disk, path, file)
     disk.remove(path / SYNCED)
     for name in (JOURNAL, SYNCED):
-        with closing(disk.open(path / name, "create")) as empty:
-            empty.sync()
-    disk.sync_directory(path)
+        disk.open(path / name, "create").close()
