@@ -59,6 +59,8 @@ def _read_file(path: Path) -> Mapping[str, object]:
     try:
         text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
         settings = tomllib.loads(text)
+    except UnicodeError:
+        raise InputError(f"{path} is not UTF-8 text; save it in that encoding.") from None
     except (ValueError, RecursionError) as error:
         line = re.search(r"at (line \d+),", str(error))
         raise InputError(f"{path} is not TOML{f' at {line[1]}' if line else ''}; {expected}.") from None

@@ -28,6 +28,7 @@ def test_secrets_come_from_the_environment():
     ("content", "complaint"),
     [
         ("", "CHAP needs user in"),
+        (FILE + "# caf\xe9", "not UTF-8"),
         ('user = "host"', "CHAP needs secret in"),
         (f'user = "host"\nsecret = {SECRET}\n', "not TOML at line 2"),
         (f'"{SECRET}" = 1', "a key other than"),
@@ -38,7 +39,7 @@ def test_secrets_come_from_the_environment():
     ],
 )
 def test_a_bad_chap_file_is_refused_without_being_quoted(cli, tmp_path, content, complaint):
-    (tmp_path / "chap").write_text(content)
+    (tmp_path / "chap").write_text(content, "latin-1")
     result = cli(
         "serve", tmp_path / "vol", "--iscsi", "127.0.0.1:0", "--chap-file", tmp_path / "chap", code=2
     )
