@@ -100,7 +100,7 @@ def main():
     parser.add_argument("workloads", nargs="*", default=["pgbench", "postmark", "random", "continuous"])
     parser.add_argument("--dir", type=Path, required=True, help="where the images are cached")
     parser.add_argument("--work", type=Path, help="where the repositories go (default: --dir)")
-    parser.add_argument("--points", type=int, default=3)
+    parser.add_argument("--points", type=int, default=3, help="how many images follow the first")
     arguments = parser.parse_args()
     for workload in arguments.workloads:
         live = workload == "continuous"
