@@ -46,7 +46,7 @@ def status_text(status: Status) -> str:
     rows = [
         ("Size", f"{format_size(status.size)} in blocks of {format_size(status.block_size)}"),
         ("Mode", status.mode),
-        ("Image", status.image),
+        ("Image", status.image + " (still to be filled from history)" * status.filling),
         ("Repository", status.repository + " (encrypted)" * status.encrypted),
         (
             "Latest point",

@@ -10,6 +10,8 @@ from blockprot.volume.backlog import Backlog
 from blockprot.volume.heal import Healer
 from blockprot.volume.image import Image
 
+_FEW_BLOCKS = 32
+
 
 class Reader:
     """Takes no lock. A read that a destage overtakes fails its checksum, and is simply made again."""
@@ -52,6 +54,11 @@ class Reader:
         return blocks, sums, ok
 
     def occupied(self, first: int, end: int) -> Extents:
+        if end - first <= _FEW_BLOCKS:
+            # Reading so few costs less than asking the files for their holes.
+            lbas = np.arange(first, end)
+            _, sums, ok = self.attempt(lbas)
+            return Extents.of(lbas[(sums != 0) | ~ok])
         # In this order, a block that is destaged meanwhile is seen in one or the other.
         held, zeroed = self._backlog.within(first, end)
         found = [Extents.of(held)]

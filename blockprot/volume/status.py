@@ -36,6 +36,8 @@ class Status:
     journal_size: int
     journal_fill: float
     continuous_s: float | None
+    filling: bool
+    """Whether this is a clone whose image still lacks blocks, which are read from history."""
     free_bytes: int
     repository_free_bytes: int | None
     read_rate: float
@@ -83,6 +85,7 @@ def status(disk: LiveDisk) -> Status:
         journal_size=state.journal_size,
         journal_fill=min(1.0, backlog.fill(backlog.journal.end)) if backlog else 0.0,
         continuous_s=state.continuous_s,
+        filling=state.filling,
         free_bytes=ledger.disk.space(disk.path).free,
         repository_free_bytes=space.free if (space := spaces["repository"]) else None,
         read_rate=read_rate,
