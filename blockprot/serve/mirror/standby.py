@@ -167,14 +167,20 @@ class Standby:
             )
         related = hello.lineage == role.lineage
         if related and hello.generation < role.generation:
-            return Refusal(f"Another primary has taken over, in generation {role.generation}.", role.generation)
+            return Refusal(
+                f"Another primary has taken over, in generation {role.generation}.", role.generation
+            )
         if self._force:
             return None
         if not related and (state.role or state.digest != EMPTY or volume.writer.unsealed):
-            return Refusal("It holds another disk. To replace that, keeping it as a point, run standby --force.")
+            return Refusal(
+                "It holds another disk. To replace that, keeping it as a point, run standby --force."
+            )
         rival = not role.standby or role.primary not in (None, hello.primary)
         if related and hello.generation == role.generation and rival:
-            return Refusal("Two volumes are primary in one generation. To give this one up, run standby --force.")
+            return Refusal(
+                "Two volumes are primary in one generation. To give this one up, run standby --force."
+            )
         return None
 
     def _submit(self, volume: Volume, hello: Hello) -> bool:
