@@ -4,7 +4,9 @@ It needs clang, and `pip install atheris`. An input that fails is kept in tests/
 replay it.
 """
 
+import io
 import logging
+import multiprocessing
 import os
 import re
 import shutil
@@ -13,6 +15,8 @@ import sys
 import sysconfig
 import tempfile
 import tomllib
+import zlib
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import atheris
@@ -26,19 +30,22 @@ _LIMITS = ("-timeout=25", "-rss_limit_mb=1536", "-malloc_limit_mb=256", "-max_le
 
 @click.command(help=__doc__)
 @click.argument("names", nargs=-1)
-@click.option("--seconds", default=30, show_default=True, help="For each target.")
-def main(names, seconds):
-    from tests.fuzz.targets import FINDINGS, TARGETS
-
-    if unknown := set(names) - set(TARGETS):
-        raise click.UsageError(f"There is no target {min(unknown)}; choose from {', '.join(TARGETS)}.")
-    FINDINGS.mkdir(exist_ok=True)
-    with tempfile.TemporaryDirectory() as folder:
-        _build(Path(folder))
-        passed = [
-            _run(Path(folder), name, TARGETS[name][1](), FINDINGS, seconds) for name in names or TARGETS
-        ]
-    sys.exit(not all(passed))
+@click.option("--seconds", type=click.IntRange(1), default=30, show_default=True, help="For each target.")
+@click.option("--findings", hidden=True, help="Given only to the sanitized copy.")
+def main(names, seconds, findings):
+    if findings:
+        sys.exit(_fuzz_each(names, seconds, findings))
+    with tempfile.TemporaryDirectory() as copy:
+        _build(Path(copy))
+        environment = os.environ | {
+            "LD_PRELOAD": str(Path(atheris.path(), "asan_with_fuzzer.so")),
+            "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0",
+            "PYTHONMALLOC": "malloc",  # so that ASan sees the ends of small buffers too
+            "TMPDIR": copy,
+        }
+        options = [f"--seconds={seconds}", f"--findings={ROOT / 'tests/fuzz/findings'}"]
+        command = [sys.executable, "-m", "tools.fuzz", *options, *names]
+        sys.exit(subprocess.call(command, cwd=copy, env=environment, stdin=subprocess.DEVNULL))
 
 
 def _build(copy):
@@ -50,40 +57,51 @@ def _build(copy):
         subprocess.run(["clang", *options, *module["sources"], "-o", output], cwd=ROOT, check=True)
 
 
-def _run(copy, name, seeds, findings, seconds):
-    corpus = copy / f"corpus-{name}"
-    corpus.mkdir()
-    for number, seed in enumerate(seeds):
-        (corpus / str(number)).write_bytes(seed)
-    environment = os.environ | {
-        "LD_PRELOAD": str(Path(atheris.path(), "asan_with_fuzzer.so")),
-        "ASAN_OPTIONS": "detect_leaks=0",
-        "PYTHONMALLOC": "malloc",  # so that ASan sees the ends of small buffers too
-        "TMPDIR": str(copy),
-    }
-    options = [f"-max_total_time={seconds}", f"-artifact_prefix={findings}/{name}-", *_LIMITS]
-    command = [sys.executable, "-c", f"from tools.fuzz import fuzz; fuzz({name!r})", corpus, *options]
-    done = subprocess.run(command, cwd=copy, env=environment, stdin=subprocess.DEVNULL, capture_output=True)
-    output = (done.stdout + done.stderr).decode(errors="replace")
-    if done.returncode:
-        click.echo(f"{name}: FAILED\n" + "\n".join(output.splitlines()[-60:]))
-    else:
-        click.echo(f"{name}: {int(re.findall(r'Done ([0-9]+) runs', output)[-1]):,} inputs, no finding")
-    return not done.returncode
-
-
-def fuzz(name):
-    """Runs in the sanitized copy."""
-    with atheris.instrument_imports(include=["blockprot"]):
+def _fuzz_each(names, seconds, findings):
+    """Instrumenting is slow and libFuzzer never returns, so each target gets a fork of this process."""
+    with atheris.instrument_imports(include=["blockprot"]), redirect_stderr(io.StringIO()):
         from blockprot import kernels
         from tests.fuzz.targets import TARGETS
 
     assert kernels.BACKEND == "native" and Path(kernels.__file__).is_relative_to(Path.cwd())
+    if unknown := set(names) - set(TARGETS):
+        raise click.UsageError(f"There is no target {min(unknown)}; choose from {', '.join(TARGETS)}.")
+    failed = False
+    for name in names or TARGETS:
+        options = [f"-max_total_time={seconds}", f"-artifact_prefix={findings}/{name}-", *_LIMITS]
+        child = multiprocessing.get_context("fork").Process(
+            target=_fuzz, args=(name, *TARGETS[name], findings, options)
+        )
+        child.start()
+        child.join()
+        output = Path(f"{name}.log").read_text(errors="replace")
+        if child.exitcode:
+            failed = True
+            click.echo(f"{name}: FAILED\n" + "\n".join(output.splitlines()[-60:]))
+        else:
+            click.echo(f"{name}: {int(re.findall(r'Done ([0-9]+) runs', output)[-1]):,} inputs, no finding")
+    return failed
+
+
+def _fuzz(name, run, seeds, findings, options):
+    with open(f"{name}.log", "wb") as log:
+        for stream in (1, 2):
+            os.dup2(log.fileno(), stream)
     logging.disable()
-    run, seeds = TARGETS[name]
-    for seed in seeds():  # What is imported or built on first use should not count against the time.
-        run(seed)
-    atheris.Setup(sys.argv, run)
+    corpus = Path(tempfile.mkdtemp())
+    for number, seed in enumerate(seeds()):
+        (corpus / str(number)).write_bytes(seed)
+        run(seed)  # What is built on first use should not count against the time.
+
+    def keeping(data):
+        """libFuzzer itself saves only the inputs that crash or hang."""
+        try:
+            run(data)
+        except Exception as error:
+            Path(findings, f"{name}-{type(error).__name__}-{zlib.crc32(data):08x}").write_bytes(data)
+            raise
+
+    atheris.Setup([name, str(corpus), *options], keeping)
     atheris.Fuzz()
 
 

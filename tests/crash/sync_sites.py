@@ -27,6 +27,8 @@ ENGINE = ("storage", "history", "recovery", "volume")
 SETTING = Setting("cup", "together")
 
 _SYNCING = ("sync", "sync_directory", "flush")
+_ONLY_MEASURES = PACKAGE / "recovery/rates.py"
+"""It syncs scratch files in order to time them."""
 
 
 class Site(NamedTuple):
@@ -42,7 +44,7 @@ class Site(NamedTuple):
 def in_the_source():
     """What running should find, so that a sync which no scenario reaches cannot go unnoticed."""
     files = (file for package in ENGINE for file in (PACKAGE / package).rglob("*.py"))
-    return {Site(file, line) for file in files for line in _statements(file)}
+    return {Site(file, line) for file in files for line in _statements(file) if file != _ONLY_MEASURES}
 
 
 class Survey:

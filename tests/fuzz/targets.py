@@ -21,8 +21,8 @@ import xxhash
 from blockprot import BlockprotError, Repository, Volume, kernels
 from blockprot.history.catalogue import manifest_name
 from blockprot.history.frames import compress, decompress
-from blockprot.history.manifest import PackRef
-from blockprot.history.pack_index import FRAME, MAGIC
+from blockprot.history.manifest import PACK_RECORDS, PackRef
+from blockprot.history.pack_index import FRAME, MAGIC, PackIndex
 from blockprot.recovery.check import check_repository
 from blockprot.serve.addresses import Address
 from blockprot.serve.exports import Exports
@@ -150,7 +150,10 @@ def pack(data):
             body += b"".join(wrap(rest[:size][:-8], f"{name}:{number}"))
             rest = rest[size:]
     stored_index = b"".join(wrap(compress(index), f"{name}:index"))
+    if not 0 <= ends[0] <= ends[1] or not 0 < count <= PACK_RECORDS:
+        return  # No manifest can say that.
     ref = PackRef(name, ends[0], ends[1] + 1, count, len(body) + len(stored_index), len(stored_index))
+    PackIndex.decode(compress(index), ref)  # Most inputs end here, which costs far less than the rest.
     disk = _with_manifest(msgspec.structs.replace(catalogue.manifests()[-1], delta=(ref,)))
     disk.plant(HISTORY / ref.name, body + stored_index)
     _use_history(disk)
