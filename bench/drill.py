@@ -31,7 +31,7 @@ from tests.support.mirroring import standing_by
 from tests.support.serving import BLOCKPROT, run, serving, wait_until
 
 MIB = 1 << 20
-SIZE = 768 * MIB
+SIZE = 448 * MIB
 WRITE_BYTES = 16 << 10
 WRITES_A_SECOND = 100
 LOOK_SECONDS = 0.25
@@ -40,11 +40,11 @@ TARGET = '\nobjectives.object.target_age = "5s"'
 # Each policy's volume, and its text.
 POLICIES = {
     "points": ("cup", 'points.every = "2s"\nflush_delay = "1s"'),
-    "continuous": ("cup", 'points = { every = "2s", continuous = "1h" }'),
     "copy": ("cup", 'points.every = "3s"\ncopy = { to = "vault", every = "4s" }'),
     "split": (
         "cup",
-        'points.every = "4s"\nsplit = { to = ["a.raw", "b.raw"], every = "30s", within = "10s" }',
+        'points = { every = "4s", continuous = "1h" }\n'
+        'split = { to = ["a.raw", "b.raw"], every = "30s", within = "10s" }',
     ),
     "incremental": ("incremental", 'points.every = "3s"\nkeep.within = "1m"'),
     "mirror": ("cup", 'points.every = "5s"\nmirror = { to = "STANDBY", mode = "batch", every = "3s" }'),

@@ -6,7 +6,7 @@ Each probe starts with the source out of the page cache and ends with a sync, as
 import os
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,6 +27,7 @@ WRITEBACK_BYTES = 32 << 20
 """How often a restore starts its writeback."""
 
 _STRIPES = 8
+_SYNC_PAUSE_SECONDS = 0.1
 _SAMPLE_SHARE = 4
 _SAMPLE_BYTES = 1 << 30
 _SPARE_BYTES = 256 << 20
@@ -65,6 +66,8 @@ class Rates:
     """Writing and syncing."""
     together: float
     """Both at once, which is slower than either if they share a disk or the processors."""
+    sync_s: float
+    """The longest that syncing a small file took meanwhile."""
 
     @property
     def slowest(self) -> float:
@@ -98,10 +101,15 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
         _write(scratch / "probe", feed.size, used, noise.reshape(-1, feed.block_size))
 
     def both() -> None:
-        with ThreadPoolExecutor(1) as pool:
-            writing = pool.submit(write)
-            read()
-            writing.result()
+        with ThreadPoolExecutor(2) as pool, closing(POSIX.open(scratch / "small", "create")) as small:
+            jobs = pool.submit(write), pool.submit(read)
+            while wait(jobs, _SYNC_PAUSE_SECONDS).not_done:
+                began = time.perf_counter()
+                small.write(small.size(), bytes(feed.block_size))
+                small.sync()
+                syncs.append(time.perf_counter() - began)
+            for job in jobs:
+                job.result()
 
     def timed(work: Callable[[], object]) -> float:
         progress("Measuring device rates", 0, None)
@@ -110,13 +118,15 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
         work()
         seconds = time.perf_counter() - began
         POSIX.remove(scratch / "probe")
+        POSIX.remove(scratch / "small")
         POSIX.sync_directory(scratch)  # or the next to sync would pay for the removal
         return seconds
 
-    empty = timed(write)
+    empty, syncs = timed(write), list[float]()
     seconds = [timed(lambda: used.extend(read())), timed(write), timed(both)]
     sampled = sum(map(len, sample)) * feed.block_size
-    return Rates(total, opening + empty, *(sampled / each for each in seconds))
+    source, target, together = (sampled / each for each in seconds)
+    return Rates(total, opening + empty, source, target, together, max([empty, *syncs]))
 
 
 def _sample(occupied: Extents, block_size: int) -> list[Lbas]:

@@ -22,11 +22,18 @@ def drill_page(drill: Drill) -> Page:
         "llrrrrrr",
     )
     rates = [
-        (each.source, format_size(r.bytes), *map(_rate, (r.source, r.scratch, r.together)), _time(r.fixed_s))
+        (
+            each.source,
+            format_size(r.bytes),
+            *map(_rate, (r.source, r.scratch, r.together)),
+            *map(_time, (r.fixed_s, r.sync_s)),
+        )
         for each in drill.recoveries
         if (r := each.rates)
     ]
-    probes = Table(("Source", "Data", "Read and decode", "Write and sync", "Both", "Fixed"), rates, "lrrrrr")
+    probes = Table(
+        ("Source", "Data", "Read and decode", "Write and sync", "Both", "Fixed", "Sync"), rates, "lrrrrrr"
+    )
     return Page(
         f"Drill: {drill.volume}",
         answer + (f" The policy is {drill.policy}." if drill.policy else ""),

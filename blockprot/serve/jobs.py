@@ -26,14 +26,17 @@ def jobs_of(volume: Volume, settings: Settings, progress: Progress) -> Iterator[
     yield Job("health check", _WATCH_SECONDS, Watch(volume).look, first_s=0)
     if volume.ledger.state.filling:  # It is tried again until it succeeds, and after that does nothing.
         yield Job("filling", _SETTLE_SECONDS, partial(fill_image, volume, progress), first_s=0)
+    # A policy promises a worst case, so nothing of it is put off but hooks, whose file system may not be up yet.
+    settle_s = 0.0 if settings.policy else _SETTLE_SECONDS
     if every_s := settings.every_s:
-        first_s = _first_wait(every_s, volume.status().latest_point_age_s)
+        hooked = settings.before or settings.after
+        age_s = volume.status().latest_point_age_s
+        first_s = _first_wait(every_s, age_s, _SETTLE_SECONDS if hooked else settle_s)
         yield Job("point", every_s, partial(seal_between_hooks, volume, settings), first_s)
     if every_s := settings.backup_every_s:
         last = max((point.time for point in volume.points() if point.full), default=0.0)
-        yield Job(
-            "backup", every_s, partial(_back_up, volume, progress), _first_wait(every_s, time.time() - last)
-        )
+        first_s = _first_wait(every_s, time.time() - last, settle_s)
+        yield Job("backup", every_s, partial(_back_up, volume, progress), first_s)
     if settings.retention:
         every_s = min(settings.every_s or _SETTLE_SECONDS, _PRUNE_SECONDS)
         yield Job("prune", every_s, partial(_prune, volume, settings.retention, progress), every_s / 2)
@@ -46,9 +49,9 @@ def jobs_of(volume: Volume, settings: Settings, progress: Progress) -> Iterator[
         yield Job("flush", delay_s / 2, volume.flush)
 
 
-def _first_wait(every_s: float, since_last_s: float) -> float:
+def _first_wait(every_s: float, since_last_s: float, settle_s: float) -> float:
     """A period runs from the last time, so that a server that is often restarted still does the job."""
-    return min(every_s, max(every_s - since_last_s, _SETTLE_SECONDS))
+    return min(every_s, max(every_s - since_last_s, settle_s))
 
 
 def _back_up(volume: Volume, progress: Progress) -> None:

@@ -1,9 +1,10 @@
+import os
 import time
 
 import pytest
 
 from blockprot import Volume
-from blockprot.experiments.drill.windows import stretched
+from blockprot.experiments.drill.windows import SYNCS_PER_POINT, stretched
 from blockprot.models.policyfile import read_policy
 from blockprot.models.tomlfile import parse_toml
 from blockprot.recovery.rates import Rates
@@ -167,8 +168,22 @@ def test_a_standby_is_recovered_only_on_its_own_host(drill, tmp_path):
 
 
 def test_the_slowest_probe_sets_the_time_and_a_slow_disk_widens_the_bound(tmp_path):
-    rates = Rates(bytes=20480, fixed_s=1, source=8, scratch=16, together=4)
+    rates = Rates(bytes=20480, fixed_s=1, source=8, scratch=16, together=4, sync_s=2)
     assert rates.recovery_time_s == 5121
     with Volume.open(aged(tmp_path)) as volume:
         policy = stretched(read_policy(parse_toml(HOURLY, "p.toml")), volume.points(), 512, rates)
-    assert policy.storing.worst == 3600 + 1024 / 4
+    assert policy.storing.worst == 3600 + 1024 / 4 + 2 * SYNCS_PER_POINT
+
+
+def test_the_bound_counts_every_sync_that_a_point_takes(tmp_path, monkeypatch):
+    with make_volume(tmp_path, noise(SIZE)) as volume:
+        volume.keep_continuous(60)
+        volume.write(0, noise(1024, 1))
+        with volume.writer.lock:
+            volume.writer.drain()  # so that the point has two runs to merge
+        volume.write(0, noise(1024, 2))
+        syncs = []
+        for name in ("fsync", "fdatasync"):
+            monkeypatch.setattr(os, name, syncs.append)
+        volume.point()
+        assert 0 < len(syncs) <= SYNCS_PER_POINT

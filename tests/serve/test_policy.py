@@ -1,3 +1,5 @@
+import time
+
 import pytest
 
 from blockprot import Repository, Volume
@@ -47,6 +49,14 @@ def test_copies_and_splits_are_not_repeated_by_a_restart(tmp_path):
     assert len(waits) == 2 and all(3000 < wait < 3600 for wait in waits)
     assert restored(Repository.open(tmp_path / "vault"), "latest", tmp_path) == noise(8192)
     assert (tmp_path / "a.raw").read_bytes() == noise(8192) and not (tmp_path / "b.raw").exists()
+
+
+def test_an_overdue_point_is_sealed_at_the_start(tmp_path):
+    make_volume(tmp_path, noise(8192), clock=lambda: time.time() - 7200).close()
+    settings = settings_of(tmp_path, 'points.every = "1h"')
+    with Volume.open(tmp_path / "vol") as volume, Server(volume, settings) as server:
+        assert [job.first_s for job in server.jobs if job.name == "point"] == [0]
+        wait_until(lambda: len(volume.points()) == 2)
 
 
 def test_split_mirrors_take_turns(tmp_path):

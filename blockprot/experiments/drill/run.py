@@ -43,16 +43,15 @@ def drill(
     notes = (
         [] if stated else ["There is no policy, so this drills the volume's own history, with no objectives."]
     )
-    recoveries = []
     parent = _scratch_parent(scratch, [path, *places.values()])
     with tempfile.TemporaryDirectory(prefix="blockprot-drill-", dir=parent) as folder:
         if os.geteuid() == 0:
             with suppress(OSError):
                 os.chown(folder, path.stat().st_uid, -1)  # The volume's server writes here too.
-        for source in sources:
-            recovery, note = _recover(source, sources, policy, Path(folder), progress)
-            recoveries.append(recovery)
-            notes += filter(None, [note, _shared_disk(recovery, places.get(source.name), path / state.image)])
+        tried = [_recover(source, Path(folder), progress) for source in sources]
+    recoveries = list(_with_bounds(tried, sources, policy))
+    notes += [offer.note for _, offer in tried if offer and offer.note]
+    notes += filter(None, (_shared_disk(r, places.get(r.source), path / state.image) for r in recoveries))
     failures = {s.value: _judge(s, policy.objectives.get(s, Objective()), recoveries) for s in SCOPES}
     notes += _cautions(recoveries, failures)
     found = Drill(str(path), stated.source if stated else None, True, failures, recoveries, notes)
@@ -79,27 +78,14 @@ def _scratch_parent(scratch: Path | None, taken: Sequence[Path]) -> Path:
     return parent
 
 
-def _recover(
-    source: Source, sources: Sources, policy: Policy, scratch: Path, progress: Progress
-) -> tuple[Recovery, str | None]:
+def _recover(source: Source, scratch: Path, progress: Progress) -> tuple[Recovery, Offer | None]:
     try:
         offer, done = _rehearse(source, scratch, progress)
     except _FAILURES as error:
         if is_disk_full(error):
             raise
         return Recovery(source.scope.value, source.name, error=" ".join(str(error).splitlines())), None
-    if done and done.rates.bytes >= _LEAST_SAMPLED_BYTES:
-        history = sources.history()
-        policy = stretched(policy, history.points(), history.block_size, done.rates)
-    # A standby's own history follows the primary's link, and not the policy's schedule.
-    bounded = not sources.role.standby or source.name == THIS_STANDBY
-    recovery = Recovery(
-        source.scope.value,
-        source.name,
-        offer.point,
-        data_loss_s=offer.loss_s,
-        worst_case_loss_s=offer.worst_case(policy) if bounded else None,
-    )
+    recovery = Recovery(source.scope.value, source.name, offer.point, data_loss_s=offer.loss_s)
     if done:
         recovery = replace(
             recovery,
@@ -109,7 +95,23 @@ def _recover(
             predicted_recovery_time_s=done.rates.recovery_time_s,
             rates=done.rates,
         )
-    return recovery, offer.note
+    return recovery, offer
+
+
+def _with_bounds(
+    tried: Sequence[tuple[Recovery, Offer | None]], sources: Sources, policy: Policy
+) -> Iterator[Recovery]:
+    """Every job shares the host, so each bound allows for the slowest that any probe saw."""
+    readings = [policy]
+    if probed := [r.rates for r, _ in tried if r.rates and r.rates.bytes >= _LEAST_SAMPLED_BYTES]:
+        history = sources.history()
+        readings += [stretched(policy, history.points(), history.block_size, rates) for rates in probed]
+    for recovery, offer in tried:
+        # A standby's own history follows the primary's link, and not the policy's schedule.
+        bounded = not sources.role.standby or recovery.source == THIS_STANDBY
+        bounds = list(map(offer.worst_case, readings)) if offer and bounded else [None]
+        worst = None if None in bounds else max(bound or 0.0 for bound in bounds)
+        yield replace(recovery, worst_case_loss_s=worst)
 
 
 def _rehearse(source: Source, scratch: Path, progress: Progress) -> tuple[Offer, Rehearsal | None]:
