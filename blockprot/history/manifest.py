@@ -10,6 +10,7 @@ PACK_RECORDS = 1 << 14
 """The most records in a pack."""
 
 Count = Annotated[int, Meta(ge=0, le=END)]
+PointId = Annotated[int, Meta(ge=0, le=1 << 48)]
 Digest = Annotated[str, Meta(pattern=r"^[0-9a-f]{32}\Z")]
 
 
@@ -32,6 +33,10 @@ class PackRef(Struct, frozen=True, gc=False):
     records: Annotated[int, Meta(ge=1, le=PACK_RECORDS)]
     size: Annotated[int, Meta(ge=0, le=1 << 30)]
     index_size: Annotated[int, Meta(ge=0, le=4 << 20)]
+
+    def __post_init__(self) -> None:
+        if self.first >= self.end:
+            raise ValueError("a pack's range of blocks is empty")
 
     @property
     def name(self) -> str:
@@ -64,8 +69,8 @@ class Point(Struct, frozen=True):
 class Manifest(Struct, frozen=True, omit_defaults=True, gc=False):
     """A point as stored. It is never edited: a higher revision replaces it."""
 
-    id: Count
-    parent: Count | None
+    id: PointId
+    parent: PointId | None
     """The point that the delta starts from. The oldest point has neither."""
     time_us: int
     size: Count

@@ -5,7 +5,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from blockprot.errors import InputError
-from blockprot.history.manifest import Config, Count, Digest, Packs
+from blockprot.history.manifest import Config, Count, Digest, Packs, PointId
 from blockprot.storage.disk import Disk, load, save
 from blockprot.storage.document import both_copies, decode_document, either_copy, encode_document
 from blockprot.storage.locate import is_url
@@ -32,7 +32,7 @@ class Cursor(Struct, frozen=True, gc=False):
 class Run(Struct, frozen=True):
     """The delta of one destage, in staging until its interval is sealed."""
 
-    point: Count
+    point: PointId
     """The point that will end the interval."""
     delta: Packs
     log: Packs | None
@@ -47,7 +47,7 @@ class Run(Struct, frozen=True):
 class Mark(Struct, frozen=True):
     """A point on its way to the repository."""
 
-    id: Count
+    id: PointId
     name: str | None
     time_us: int
     size: Count
@@ -96,7 +96,7 @@ class State(Struct, frozen=True, omit_defaults=True):
     size: Count
     digest: Digest
     """Of the disk after the last run."""
-    published: Count
+    published: PointId
     """The newest point in the repository."""
     published_us: int
     cursor: Cursor
@@ -117,6 +117,9 @@ class State(Struct, frozen=True, omit_defaults=True):
     def __post_init__(self) -> None:
         if self.journal_size % 512 or self.journal_size < 8 * self.config.block_size:
             raise ValueError("its journal has an impossible size")
+        cursors = (self.cursor, self.applying.end) if self.applying else (self.cursor,)
+        if any(word >> 64 for word in (self.salt, *(cursor.link for cursor in cursors))):
+            raise ValueError("its salt or a checksum does not fit in 64 bits")
 
     @property
     def adopted(self) -> bool:
