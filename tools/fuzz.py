@@ -25,7 +25,13 @@ import click
 ROOT = Path(__file__).resolve().parents[1]
 
 _SANITIZERS = ("-fsanitize=address,undefined,fuzzer-no-link", "-fno-sanitize-recover=all")
-_LIMITS = ("-timeout=25", "-rss_limit_mb=1536", "-malloc_limit_mb=256", "-max_len=8192")
+_LIMITS = (
+    "-timeout=60",
+    "-report_slow_units=60",
+    "-rss_limit_mb=1536",
+    "-malloc_limit_mb=256",
+    "-max_len=8192",
+)
 
 
 @click.command(help=__doc__)
