@@ -6,7 +6,7 @@ Each probe starts with the source out of the page cache and ends with a sync, as
 import os
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -102,7 +102,7 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
 
     def both() -> None:
         with ThreadPoolExecutor(2) as pool, closing(POSIX.open(scratch / "small", "create")) as small:
-            jobs = pool.submit(write), pool.submit(read)
+            jobs: list[Future[object]] = [pool.submit(write), pool.submit(read)]
             while wait(jobs, _SYNC_PAUSE_SECONDS).not_done:
                 began = time.perf_counter()
                 small.write(small.size(), bytes(feed.block_size))
