@@ -201,9 +201,13 @@ def _make_table(disk: Disk, path: Path, image: Image) -> None:
 
 
 def _settle_table(image: Image) -> str:
-    """Gives each damaged entry its block's checksum, and returns the table's digest."""
+    """Gives each damaged or empty entry its block's checksum, and returns the table's digest.
+
+    With no state to vouch for the table, believing an empty entry would have the block repaired to zeros.
+    """
     for lbas in image.chunks():
-        if len(flawed := lbas[image.sums(lbas) == INVALID]):
+        sums = image.sums(lbas)
+        if len(flawed := lbas[(sums == INVALID) | (sums == 0)]):
             image.write_sums(flawed, kernels.checksums(image.read(flawed)))
     image.sync()
     return table_digest(Destaged(image, None, None))

@@ -34,8 +34,10 @@ class Outbox:
         self.confirmed = 0
         self.pending_bytes = 0
         self.collecting = False
+        self.holding = False
+        """Whether writers wait at the limit. Otherwise passing it ends the collecting."""
         self.streaming = False
-        """Whether the standby is taking changes as they come. Writers are then held to the limit."""
+        """Whether the standby is taking changes as they come."""
         self.bell = os.eventfd(0, os.EFD_NONBLOCK)
         """Readable when there may be something to send."""
         self._unsent: deque[Entry] = deque()
@@ -92,12 +94,13 @@ class Outbox:
                 self.pending_bytes -= self._unconfirmed.popleft()[1]
             self.changed.notify_all()
 
-    def reset(self, *, collecting: bool) -> int:
+    def reset(self, *, collecting: bool, holding: bool = False) -> int:
         """Forgets what is queued. Returns the number of the last change that will not be sent on its own."""
         with self.changed:
             self._unsent.clear()
             self._unconfirmed = deque((self.number, 0, since) for _, _, since in list(self._unconfirmed)[:1])
             self.pending_bytes, self.collecting, self.streaming = 0, collecting, False
+            self.holding = holding
             self._run_is_closed = True
             self.changed.notify_all()
             return self.number
@@ -105,7 +108,7 @@ class Outbox:
     def start_streaming(self) -> bool:
         """False if more was written during the catch-up than could be kept, so that another is needed."""
         with self.changed:
-            self.streaming = self.collecting
+            self.streaming = self.holding = self.collecting
             return self.streaming
 
     def ring(self) -> None:
@@ -116,7 +119,7 @@ class Outbox:
 
     def _count(self, size: int) -> bool:
         """Numbers a change, and says whether to queue it."""
-        if self.collecting and not self.streaming and self.pending_bytes + size > self.limit_bytes:
+        if self.collecting and not self.holding and self.pending_bytes + size > self.limit_bytes:
             self.reset(collecting=False)
         self.number += 1
         if self.collecting:

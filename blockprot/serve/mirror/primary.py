@@ -63,10 +63,10 @@ class Primary:
         outbox = self._outbox
         if self._settings.protocol == "sync":
             self._wait_for(outbox.number)
-        elif outbox.pending_bytes > outbox.limit_bytes:
+        if outbox.pending_bytes > outbox.limit_bytes:
             with outbox.changed:
                 while (
-                    outbox.streaming
+                    outbox.holding
                     and outbox.pending_bytes > outbox.limit_bytes
                     and not self._stopping.is_set()
                 ):
@@ -170,9 +170,7 @@ class Primary:
                 if self._settings.protocol == "batch":
                     self._send_batches(link, welcome)
                 else:
-                    self._catch_up(link, following=welcome.following)
-                    while not self._outbox.start_streaming():
-                        self._catch_up(link, following=True)
+                    self._converge(link, welcome)
                     self._arrive()
                     Stream(link, self._outbox, self._volume.block_size, welcome, self._count).run(
                         self._finishing
@@ -202,11 +200,22 @@ class Primary:
         link.start_heartbeat()
         return link.expect(Welcome)[0]
 
-    def _catch_up(self, link: Link, *, following: bool) -> None:
+    def _converge(self, link: Link, welcome: Welcome) -> None:
+        """Catches up until the writes made meanwhile fit within the lag."""
+        following, holding = welcome.following, False
+        while True:
+            began = time.monotonic()
+            self._catch_up(link, following=following, holding=holding)
+            if self._outbox.start_streaming():
+                return
+            # Busy writers could outrun every round, so once rounds are short they wait for the last.
+            following, holding = True, time.monotonic() - began < self._settings.timeout_s
+
+    def _catch_up(self, link: Link, *, following: bool, holding: bool = False) -> None:
         volume = self._volume
         with volume.exclusively():
             point = volume.mark() if volume.writer.unsealed else volume.writer.next_point - 1
-            number = self._outbox.reset(collecting=self._settings.protocol != "batch")
+            number = self._outbox.reset(collecting=self._settings.protocol != "batch", holding=holding)
         catch_up(
             volume,
             link,

@@ -184,6 +184,7 @@ def test_postgres_fails_over_and_back(need, cli, tmp_path):
             database.pgbench("-n", "-t", 100)
             final = database.transactions()
         cli("promote", a)
+        assert standby.process.wait(60) == 0
 
     assert "diverged-2" in cli("log", a).stdout
     with serving(a) as server, mounted_export(server.uri()) as folder, postgres(folder) as database:

@@ -1,5 +1,6 @@
 """Both ends in this process, over loopback."""
 
+import errno
 import socket
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -7,7 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 
-from blockprot import BlockprotError, InputError, Volume
+from blockprot import BlockprotError, InputError, StoppedError, Volume
 from blockprot.serve import operations
 from blockprot.serve.addresses import Address
 from blockprot.serve.mirror.promotion import promote
@@ -15,6 +16,7 @@ from blockprot.serve.mirror.settings import MirrorSettings
 from blockprot.serve.mirror.standby import Standby, StandbySettings
 from blockprot.serve.server import Server
 from blockprot.serve.settings import Settings
+from blockprot.volume.ledger import Ledger
 from tests.support.mirroring import Proxy
 from tests.support.serving import wait_until
 from tests.support.volumes import flip, make_volume, noise, prose
@@ -183,6 +185,36 @@ def test_writes_that_overflow_the_lag_during_a_catch_up_follow_in_another(a, b):
             proxy.heal()
             settle(disk)
     assert content(b) == content(a)
+
+
+def test_a_catch_up_ends_although_writers_never_pause(a, b):
+    with standby(b) as proxy, primary(a, proxy, "async", settled=False, lag_bytes=BLOCK) as disk:
+        proxy.delay_s = 0.002
+        proxy.cut()
+        while disk.mirror().state != "in sync" or disk.mirror().batches < 2:
+            disk.write(0, noise(2 * BLOCK, disk.volume.bytes_written))
+            assert disk.mirror().batches < 10
+    assert content(b) == content(a)
+
+
+def test_a_standby_that_cannot_finish_a_transaction_takes_nothing_after_it(a, b, monkeypatch):
+    commit = Ledger.commit
+
+    def full_when_seeded(ledger, **changes):
+        if "role" in changes and changes["role"].seeded:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        commit(ledger, **changes)
+
+    monkeypatch.setattr(Ledger, "commit", full_when_seeded)
+    with (
+        pytest.raises(StoppedError),
+        standby(b) as proxy,
+        primary(a, proxy, "async", settled=False, timeout_s=0.5),
+    ):
+        wait_until(lambda: "takes no more writes" in " ".join(operations.status(b).warnings))
+    monkeypatch.undo()
+    Volume.open(b).close()
+    assert content(b) == START
 
 
 def test_a_message_damaged_on_the_way_is_never_applied(a, b):
