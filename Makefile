@@ -21,10 +21,13 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# An editable install is not compiled, and with PYTHONDONTWRITEBYTECODE it never would be.
 .venv/installed: pyproject.toml $(wildcard native/*) | $(BIN)/python
 	$(BIN)/pip install -q -e .
+	$(BIN)/python -m compileall -q blockprot
 	touch $@
 
 .venv/installed-dev: pyproject.toml $(wildcard native/*) | $(BIN)/python
 	$(BIN)/pip install -q -e '.[dev]'
+	$(BIN)/python -m compileall -q blockprot
 	touch $@ .venv/installed

@@ -53,7 +53,7 @@ def parse_duration(text: str) -> float:
 def format_size(size: float) -> str:
     """Three significant digits and a binary unit."""
     for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
-        if abs(size) < 1024:
+        if -1024 < size < 1024:
             return f"{_three_digits(size)} {unit}"
         size /= 1024
     return f"{_three_digits(size)} PiB"

@@ -2,6 +2,7 @@
 
 import ctypes
 import difflib
+import gc
 import importlib
 import os
 import pkgutil
@@ -70,7 +71,13 @@ def main() -> None:
     # Nothing here multiplies matrices, and starting OpenBLAS's threads slows every command.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     _keep_buffers()
-    app(prog_name="blockprot")
+    # NumPy gives up the GIL for even short loops, and would wait 5 ms each time to have it back.
+    sys.setswitchinterval(0.0005)
+    gc.set_threshold(50_000)  # Imports and listings make many objects and few cycles.
+    try:
+        app(prog_name="blockprot")
+    finally:
+        gc.freeze()  # so that exiting does not begin with a pass over all of them
 
 
 def _keep_buffers() -> None:

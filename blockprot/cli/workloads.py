@@ -30,7 +30,7 @@ def measure(
     """The profile of the one trace that these paths hold, or of a volume or repository."""
     if len(paths) == 1 and any((paths[0] / folder / "packs").is_dir() for folder in ("", "staging")):
         from blockprot.experiments.volume_profile import profile_history
-        from blockprot.serve.operations import repository_at
+        from blockprot.volume.locations import repository_at
 
         history = repository_at(str(paths[0]))
         return profile_history(history, paths[0].resolve().name, windows_s, burst_window_s, progress)

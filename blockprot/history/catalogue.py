@@ -19,7 +19,7 @@ from blockprot.errors import BusyError, DamageError, InputError, StoppedError, U
 from blockprot.history.keys import Secret, envelope_for, with_new_key
 from blockprot.history.manifest import Config, Manifest
 from blockprot.history.shelf import Shelf
-from blockprot.layers import load_layer
+from blockprot.layers import Layer, load_layer
 from blockprot.storage.disk import SyncError
 from blockprot.storage.document import both_copies, decode_document, decode_json, either_copy, encode_document
 from blockprot.storage.reserve import grow_reserve, release_reserve
@@ -62,7 +62,6 @@ class Catalogue:
     def __init__(self, store: Store, config: Config, secret: Secret | None = None) -> None:
         self.store = store
         self.config = config
-        self.layer = load_layer(config.mode)
         self.shelf = Shelf(store, envelope_for(config, secret, store.location), config.block_size)
         self._chain: tuple[Manifest, ...] | None = None
         self._appended: int | None = None
@@ -73,6 +72,10 @@ class Catalogue:
         self._maintaining = threading.RLock()
         self._changing = threading.RLock()
         self._listing = threading.RLock()
+
+    @property
+    def layer(self) -> Layer:
+        return load_layer(self.config.mode)
 
     @classmethod
     def open(cls, store: Store, secret: Secret | None = None) -> Self:
@@ -102,16 +105,18 @@ class Catalogue:
     def revisions(self) -> dict[int, list[int]]:
         """For each point that has manifest files, their revisions, newest first."""
         found: dict[int, list[int]] = {}
-        names = {name.removesuffix(".copy") for name in self.store.names("points")}
-        matches = filter(None, map(_MANIFEST_FILE.fullmatch, names))
-        for point, revision in sorted({(int(match[1]), int(match[2])) for match in matches}, reverse=True):
-            found.setdefault(point, []).append(revision)
+        for name in {name.removesuffix(".copy") for name in self.store.names("points")}:
+            if _MANIFEST_FILE.fullmatch(name) and not name.endswith(".copy"):
+                if (point := int(name[:10])) in found:
+                    found[point] = sorted({*found[point], int(name[11:])}, reverse=True)
+                else:
+                    found[point] = [int(name[11:])]
         return found
 
     def read_manifest(self, name: str) -> Manifest:
         """Reads one copy. Raises ``OSError`` or ``DamageError``."""
-        place = f"{self.store.location}/points/{name}"
-        stored = memoryview(self.store.load(f"points/{name}"))
+        file = f"points/{name}"
+        place, stored = f"{self.store.location}/{file}", memoryview(self.store.load(file))
         try:
             content = self.shelf.envelope.unwrap(stored, self._context(name.removesuffix(".copy")))
         except DamageError as error:

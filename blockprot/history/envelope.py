@@ -26,9 +26,10 @@ class Checksummed:
         return [content, _checksum(content, context)]
 
     def unwrap(self, stored: memoryview, context: str) -> memoryview:
-        if _checksum(stored[:-8], context) != stored[-8:]:
+        content = stored[:-8]
+        if _checksum(content, context) != stored[-8:].tobytes():
             raise DamageError("it does not match its checksum")
-        return stored[:-8]
+        return content
 
     def salvage(self, stored: memoryview) -> memoryview | None:
         return stored[:-8]

@@ -25,6 +25,12 @@ def spread(firsts: Ints, ends: Ints) -> Ints:
     return found
 
 
+def runs_of(values: Ints) -> list[tuple[int, int]]:
+    """The (first, end) places of each run of equal values."""
+    firsts = [0, *((values[1:] != values[:-1]).nonzero()[0] + 1).tolist()]
+    return list(zip(firsts, [*firsts[1:], len(values)], strict=True)) if len(values) else []
+
+
 def in_chunks(lbas: Lbas, size: int) -> Iterator[Lbas]:
     return (lbas[at : at + size] for at in range(0, len(lbas), size))
 

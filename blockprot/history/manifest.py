@@ -95,15 +95,20 @@ class Manifest(Struct, frozen=True, omit_defaults=True, gc=False):
 
     @property
     def point(self) -> Point:
+        blocks = stored_bytes = 0
+        for pack in self.delta:
+            blocks += pack.records
+        for pack in self.packs:
+            stored_bytes += pack.size
         return Point(
             id=self.id,
             name=self.name,
             time=self.time_us / 1e6,
-            blocks=sum(pack.records for pack in self.delta),
-            stored_bytes=sum(pack.size for pack in self.packs),
+            blocks=blocks,
+            stored_bytes=stored_bytes,
             digest=self.digest,
             full=self.full is not None,
-            full_bytes=sum(pack.size for pack in self.full or ()),
+            full_bytes=sum(pack.size for pack in self.full) if self.full else 0,
             size=self.size,
             pinned=self.pinned,
             continuous=self.log is not None,

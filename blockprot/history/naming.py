@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -37,7 +38,8 @@ def time_of(when: When) -> int | None:
 
 def format_time(time_us: int) -> str:
     """Local time with its offset, in a form that is accepted back as a POINT."""
-    return (_EPOCH + time_us * _MICROSECOND).astimezone().isoformat(timespec="seconds")
+    text = time.strftime("%Y-%m-%dT%H:%M:%S%z", time.localtime(time_us // 10**6))
+    return f"{text[:-2]}:{text[-2:]}"
 
 
 def check_name(name: str) -> None:

@@ -2,7 +2,6 @@
 
 import errno
 from collections.abc import Iterable, Iterator
-from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from blockprot.errors import DamageError
 from blockprot.history.cache import Cache
 from blockprot.history.delta import Delta
 from blockprot.history.envelope import Envelope
+from blockprot.history.extents import runs_of
 from blockprot.history.frames import FRAME_BYTES, decompress
 from blockprot.history.manifest import PackRef
 from blockprot.history.pack_index import RANDOM, PackIndex
@@ -19,7 +19,7 @@ from blockprot.kernels import Blocks, Ints, Mask
 from blockprot.storage.store import Store
 
 _INDEX_CACHE_BYTES = 48 << 20
-_FRAME_CACHE_BYTES = 16 << 20
+_FRAME_CACHE_BYTES = 48 << 20
 
 # Other failures, such as a lack of permission or of descriptors, say nothing about the file.
 _DAMAGE_ERRNOS = (errno.ENOENT, errno.ENOTDIR, errno.EIO, errno.EBADMSG, errno.EUCLEAN)
@@ -76,26 +76,24 @@ class Shelf:
             if strict:
                 raise
             return np.zeros(len(rows), bool)
-        order = np.argsort(places.frame[rows], kind="stable")
+        order = places.frame[rows].argsort(kind="stable")
         frames, sources, targets = places.frame[rows[order]], places.row[rows[order]], to[order]
-        done = np.zeros(len(rows), bool)
-        zeros = int(np.searchsorted(frames, 0))
-        out[targets[:zeros]] = 0
-        done[order[:zeros]] = True
-
-        bounds = np.flatnonzero(np.diff(frames, prepend=-1)).tolist()
-        loaded = self._load(ref, index, frames[bounds].tolist(), strict)
-        for (first, end), blocks in zip(pairwise([*bounds, len(rows)]), loaded, strict=True):
-            if blocks is not None:
+        done, runs = np.ones(len(rows), bool), runs_of(frames)
+        if runs and frames[0] < 0:
+            out[targets[: runs.pop(0)[1]]] = 0
+        wanted = {int(frames[first]): end - first for first, end in runs}
+        for (first, end), blocks in zip(runs, self._load(ref, index, wanted, strict), strict=True):
+            if blocks is None:
+                done[order[first:end]] = False
+            else:
                 kernels.copy_rows(out, targets[first:end], blocks, sources[first:end])
-                done[order[first:end]] = True
         return done
 
     def read_one_delta(self, ref: PackRef, record: int) -> Blocks:
         """One record's COUPLED part, checked. Raises ``DamageError``."""
         index = self.index(ref)
         frame, row = index.place_of_delta(record)
-        (blocks,) = self._load(ref, index, [frame], strict=True)
+        (blocks,) = self._load(ref, index, {frame: 1}, strict=True)
         assert blocks is not None
         return blocks[row : row + 1]
 
@@ -103,10 +101,10 @@ class Shelf:
         self.store.delete([ref.name for ref in refs])
 
     def _load(
-        self, ref: PackRef, index: PackIndex, frames: list[int], strict: bool
+        self, ref: PackRef, index: PackIndex, wanted: dict[int, int], strict: bool
     ) -> Iterator[Blocks | None]:
-        """Each of these frames' blocks, or None if it is damaged."""
-        offsets = index.offsets
+        """The blocks of each frame, or None if it is damaged. ``wanted`` says how many of them will be used."""
+        offsets, frames = index.offsets, list(wanted)
         ahead, ahead_end = memoryview(b""), 0
         for at, frame in enumerate(frames):
             start, end = int(offsets[frame]), int(offsets[frame + 1])
@@ -117,7 +115,7 @@ class Shelf:
                         ahead_end = self._read_ahead(offsets, frames, at)
                         ahead = self._read(ref, start, ahead_end)
                     stored = ahead[len(ahead) - (ahead_end - start) :][: end - start]
-                    blocks = self._decode(ref, index, frame, stored, strict)
+                    blocks = self._decode(ref, index, frame, stored, strict, wanted[frame])
                 except DamageError as error:
                     damage = self._damaged(ref, error)
                     if strict:
@@ -132,7 +130,9 @@ class Shelf:
                 at += 1
         return int(offsets[frames[at] + 1])
 
-    def _decode(self, ref: PackRef, index: PackIndex, frame: int, stored: memoryview, strict: bool) -> Blocks:
+    def _decode(
+        self, ref: PackRef, index: PackIndex, frame: int, stored: memoryview, strict: bool, used: int
+    ) -> Blocks:
         _, compressed, count, _ = index.frames[frame].item()
         sound = True
         try:
@@ -146,8 +146,8 @@ class Shelf:
         if len(data) != count * self.block_size:
             raise DamageError("a frame has the wrong length")
         blocks = np.frombuffer(data, np.uint8).reshape(count, self.block_size)
-        if sound and len(data) + 64 >= len(stored.obj):  # type: ignore[arg-type]
-            # A slice of a longer read would keep all of that read alive.
+        # A frame used whole will hardly be wanted again, and a slice of a longer read would keep all that alive.
+        if sound and used < count and len(data) + 64 >= len(stored.obj):  # type: ignore[arg-type]
             self._frames.put((ref.id, frame), blocks, 256 + len(data))
         return blocks
 

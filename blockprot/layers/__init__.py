@@ -1,7 +1,6 @@
 """The protocol for layers, and how one is found by the name of its mode."""
 
 from functools import cache
-from importlib.metadata import entry_points
 
 from blockprot.errors import InputError
 from blockprot.layers.protocol import COUPLED, NEW, NOTHING, OLD, Layer, Reversible
@@ -13,11 +12,15 @@ _GROUP = "blockprot.layers"
 
 def modes() -> list[str]:
     """The names of the installed layers."""
+    from importlib.metadata import entry_points
+
     return sorted(entry_points(group=_GROUP).names)
 
 
 @cache
 def load_layer(mode: str) -> Layer:
+    from importlib.metadata import entry_points  # Slow, and listing points needs no layer.
+
     found = entry_points(group=_GROUP, name=mode)
     if not found:
         raise InputError(f"There is no mode {mode!r}; the installed ones are {', '.join(modes())}.")

@@ -1,14 +1,13 @@
 """Carrying out a plan: undo and redo, with every block checked against its record."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from blockprot import kernels
 from blockprot.errors import DamageError
-from blockprot.history.extents import spread
+from blockprot.history.extents import in_chunks, runs_of, spread
 from blockprot.history.records import Records, chunk_blocks, drop, has
 from blockprot.kernels import Blocks, Ints, Lbas, Mask, Sums
 from blockprot.layers import COUPLED, NEW, OLD, Layer, Reversible
@@ -83,9 +82,9 @@ class _Attempt:
             if not len(chosen):
                 continue
             starts, slots = self._rows.take(routes.start[chosen]), self._slots[chosen]
-            for group in _by_pack(starts["pack"]):
+            for group in _grouped(starts["pack"]):
                 self._stretch.read(starts.take(group), part, self._blocks, slots[group])
-            self.sums[chosen] = kernels.checksums(self._take(slots))
+            self.sums[chosen] = kernels.checksums(_rows_of(self._blocks, slots))
             self._strike(chosen, routes.start[chosen], part, self.sums[chosen] != starts[column])
 
     def leap(self, layer: Reversible) -> None:
@@ -131,23 +130,29 @@ class _Attempt:
             coupled = has(self._rows, COUPLED)[crossed]
             crossed, owners = crossed[coupled], owners[coupled]
             # Packs are numbered in order of time.
-            for group in _by_pack(self._rows["pack"][crossed] * (1 if redo else -1)):
-                alive = group[self.going[owners[group]]]
-                if not len(alive):
-                    continue
-                rows, mine = self._rows.take(crossed[alive]), owners[alive]
-                order, slots = np.arange(len(alive)), self._slots[mine]
-                delta = np.empty((len(alive), self._blocks.shape[1]), np.uint8)
-                read = self._stretch.read(rows, COUPLED, delta, order)
-                blocks = np.ascontiguousarray(step(delta, self._take(slots)))
-                kernels.copy_rows(self._blocks, slots, blocks, order)
-                self.sums[mine] = kernels.checksums(blocks)
-                self._strike(mine, crossed[alive], COUPLED, ~read | (self.sums[mine] != rows[column]))
+            order = np.argsort(self._rows["pack"][crossed] * (1 if redo else -1), kind="stable")
+            for bundle in in_chunks(order, chunk_blocks(self._blocks.shape[1])):
+                alive = bundle[self.going[owners[bundle]]]
+                self._cross_bundle(step, column, crossed[alive], owners[alive])
 
-    def _take(self, slots: Ints) -> Blocks:
-        wanted = np.zeros(len(self._blocks), bool)
-        wanted[slots] = True
-        return kernels.select(self._blocks, wanted)
+    def _cross_bundle(
+        self, step: Callable[[Blocks, Blocks], Blocks], column: str, crossed: Ints, owners: Ints
+    ) -> None:
+        """Reads pack by pack, and then takes every route's first step together, then its second, and so on."""
+        rows = self._rows.take(crossed)
+        deltas, read = np.empty((len(rows), self._blocks.shape[1]), np.uint8), np.zeros(len(rows), bool)
+        for group in _grouped(rows["pack"]):
+            read[group] = self._stretch.read(rows.take(group), COUPLED, deltas, group)
+        by_owner = np.argsort(owners, kind="stable")
+        turns = np.arange(len(owners)) - np.searchsorted(owners[by_owner], owners[by_owner])
+        for turn in _grouped(turns):
+            now = by_owner[turn]
+            now = now[self.going[owners[now]]]
+            mine, slots = owners[now], self._slots[owners[now]]
+            blocks = np.ascontiguousarray(step(_rows_of(deltas, now), _rows_of(self._blocks, slots)))
+            kernels.copy_rows(self._blocks, slots, blocks, np.arange(len(now)))
+            self.sums[mine] = kernels.checksums(blocks)
+            self._strike(mine, crossed[now], COUPLED, ~read[now] | (self.sums[mine] != rows[column][now]))
 
     def _strike(self, routes: Ints, rows: Ints, part: int, failed: Mask) -> None:
         if failed.any():
@@ -155,8 +160,16 @@ class _Attempt:
             drop(self._rows, part, rows[failed])
 
 
-def _by_pack(packs: Ints) -> Iterator[Ints]:
+def _rows_of(blocks: Blocks, rows: Ints) -> Blocks:
+    """``blocks[rows]``, with no copy if they are consecutive."""
+    if len(rows) and (rows[1:] - rows[:-1] == 1).all():
+        return blocks[rows[0] : rows[-1] + 1]
+    taken = np.empty((len(rows), blocks.shape[1]), np.uint8)
+    kernels.copy_rows(taken, np.arange(len(rows)), blocks, rows)
+    return taken
+
+
+def _grouped(values: Ints) -> Iterator[Ints]:
     """The places of each distinct value, lowest value first, each in their original order."""
-    order = np.argsort(packs, kind="stable")
-    bounds = (np.flatnonzero(np.diff(packs[order])) + 1).tolist()
-    return (order[first:end] for first, end in pairwise([0, *bounds, len(packs)]) if end > first)
+    order = np.argsort(values, kind="stable")
+    return (order[first:end] for first, end in runs_of(values[order]))

@@ -19,12 +19,10 @@ from blockprot.history.extents import Extents, in_chunks
 from blockprot.history.records import chunk_blocks
 from blockprot.kernels import Blocks, Lbas, Sums
 from blockprot.progress import Progress
+from blockprot.recovery.restore import WRITEBACK_BYTES
 from blockprot.storage.blocks import write_blocks
 from blockprot.storage.posix import POSIX
 from blockprot.units import format_size
-
-WRITEBACK_BYTES = 32 << 20
-"""How often a restore starts its writeback."""
 
 _STRIPES = 8
 _SYNC_PAUSE_SECONDS = 0.1

@@ -15,7 +15,8 @@ from blockprot.storage.blocks import write_blocks
 from blockprot.storage.disk import Disk, File
 from blockprot.units import format_size
 
-_WRITEBACK_BYTES = 32 << 20
+WRITEBACK_BYTES = 16 << 20
+"""How often a restore starts its writeback, so that the disk works while it does."""
 
 
 @dataclass(frozen=True)
@@ -128,7 +129,7 @@ def _fill(view: View, file: File, progress: Progress) -> Extents:
         nonlocal unsynced
         write_blocks(file, view.size, found.lbas, found.blocks, found.ok & (found.sums != 0))
         unsynced += found.blocks.nbytes
-        if unsynced >= _WRITEBACK_BYTES:
+        if unsynced >= WRITEBACK_BYTES:
             file.start_sync()
             unsynced = 0
 

@@ -1,12 +1,15 @@
 """Points and a volume's status, as text."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 from blockprot.history.manifest import Point
 from blockprot.history.naming import format_time
 from blockprot.report.terminal import facts, printable, table
 from blockprot.units import format_count, format_duration, format_size
-from blockprot.volume.status import Status
+
+if TYPE_CHECKING:
+    from blockprot.volume.status import Status
 
 
 def describe_point(point: Point) -> str:
@@ -20,6 +23,8 @@ def describe_point(point: Point) -> str:
 
 def points_table(points: Sequence[Point]) -> str:
     def notes(point: Point) -> str:
+        if not (point.full or point.pinned or point.continuous or point.size != points[-1].size):
+            return ""
         flags = {"full": point.full, "pinned": point.pinned, "continuous": point.continuous}
         resized = [format_size(point.size)] if point.size != points[-1].size else []
         return ", ".join([flag for flag, shown in flags.items() if shown] + resized)
@@ -38,7 +43,7 @@ def points_table(points: Sequence[Point]) -> str:
     return table(("Point", "Time", "Blocks", "Stored", "Name", "Notes"), rows, "rlrr")
 
 
-def status_text(status: Status) -> str:
+def status_text(status: "Status") -> str:
     written = "written to since" if status.unsealed else "nothing written since"
     free = f"{format_size(status.free_bytes)} under the volume"
     if status.repository_free_bytes is not None:

@@ -13,13 +13,15 @@ def printable(text: object) -> str:
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[object]], align: str = "") -> str:
     """Aligned columns, never cut or wrapped. ``align`` has an ``l`` (the default) or an ``r`` for each."""
-    cells = [[printable(cell) for cell in row] for row in (headings, *rows)]
     sides = align.ljust(len(headings), "l")
-    columns = map(_padded, zip(*cells, strict=True), sides)
+    columns = map(_padded, zip(headings, *rows, strict=True), sides)
     return "\n".join(filter(None, ("  ".join(row).rstrip() for row in zip(*columns, strict=True))))
 
 
-def _padded(column: Sequence[str], side: str) -> list[str]:
+def _padded(cells: Sequence[object], side: str) -> list[str]:
+    column = list(map(str, cells))
+    if not "".join(column).isprintable():
+        column = list(map(printable, column))
     pad = str.rjust if side == "r" else str.ljust
     lengths = list(map(len if "".join(column).isascii() else cell_len, column))
     width = max(lengths)

@@ -24,6 +24,7 @@ from blockprot.serve.nbd.connection import talk
 from blockprot.serve.nbd.uri import uri_of
 from blockprot.serve.peer import Limits
 from blockprot.storage.posix import POSIX
+from blockprot.volume.locations import repository_at
 from blockprot.volume.state import load_state
 from blockprot.volume.volume import Volume
 
@@ -52,7 +53,7 @@ def bisect_volume(
     """The command's standard output goes to standard error."""
     if load_state(POSIX, path).continuous_s and operations.status(path).unsealed:
         operations.point(path, None)  # Otherwise the latest writes could not be searched.
-    past = operations.repository_at(str(path))
+    past = repository_at(str(path))
 
     def judge(moment: Moment) -> Verdict:
         verdict = _try(path, check, moment)

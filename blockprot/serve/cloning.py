@@ -7,10 +7,10 @@ from blockprot.errors import InputError
 from blockprot.progress import Progress
 from blockprot.recovery.repository import Past
 from blockprot.serve.control import operation
-from blockprot.serve.operations import repository_at, volume_at
 from blockprot.volume import clone as cloning
 from blockprot.volume.clone import Cloned
 from blockprot.volume.filling import fill_image
+from blockprot.volume.locations import repository_at, volume_at
 from blockprot.volume.volume import Volume
 
 

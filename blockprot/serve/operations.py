@@ -4,37 +4,19 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from blockprot.errors import BusyError
-from blockprot.history.catalogue import Catalogue
 from blockprot.history.manifest import Point
 from blockprot.history.naming import time_of
 from blockprot.progress import Progress
 from blockprot.recovery import split as splitting
 from blockprot.recovery.recoverer import Via
-from blockprot.recovery.repository import Past, Repository
+from blockprot.recovery.repository import Past
 from blockprot.recovery.restore import Restored, UnrecoverableError
-from blockprot.recovery.timeline import RepositorySource
 from blockprot.serve.control import operation
-from blockprot.storage.locate import is_url, open_store
 from blockprot.storage.posix import POSIX
-from blockprot.volume.state import HISTORY, is_volume, load_state
+from blockprot.volume.locations import repository_at, volume_at
+from blockprot.volume.state import load_state
 from blockprot.volume.status import Status
 from blockprot.volume.volume import Volume
-
-
-def volume_at(location: str) -> Path | None:
-    """The volume that a VOL|REPO argument names, if it names one."""
-    return Path(location) if not is_url(location) and is_volume(POSIX, Path(location)) else None
-
-
-def repository_at(location: str) -> Repository:
-    """The repository that a VOL|REPO argument names. This takes no lock, and needs no server."""
-    if path := volume_at(location):
-        state = load_state(POSIX, path)
-        catalogue = Catalogue(open_store(state.repository_of(path), POSIX), state.config)
-        return Repository(RepositorySource(catalogue), POSIX)
-    if not is_url(location) and Path(location, HISTORY).is_dir():
-        return Repository.open(Path(location, HISTORY))  # all that is left of a volume
-    return Repository.open(location)
 
 
 @operation(writes=True)

@@ -10,8 +10,8 @@ from blockprot.history.retention import Retention
 from blockprot.progress import Progress
 from blockprot.recovery.prune import Pruned, Pruner
 from blockprot.serve.control import operation
-from blockprot.serve.operations import repository_at, volume_at
 from blockprot.storage.posix import POSIX
+from blockprot.volume.locations import repository_at, volume_at
 from blockprot.volume.prune import pruner_of
 from blockprot.volume.state import load_state
 from blockprot.volume.volume import Volume

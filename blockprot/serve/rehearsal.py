@@ -17,10 +17,10 @@ from blockprot.history.prune_plan import can_undo
 from blockprot.history.records import chunk_blocks
 from blockprot.kernels import Blocks, Lbas, Sums
 from blockprot.progress import Progress
-from blockprot.recovery.rates import WRITEBACK_BYTES, Rates, probe
+from blockprot.recovery.rates import Rates, probe
 from blockprot.recovery.recoverer import Via
 from blockprot.recovery.repository import Past
-from blockprot.recovery.restore import restore
+from blockprot.recovery.restore import WRITEBACK_BYTES, restore
 from blockprot.serve.control import operation
 from blockprot.storage.blocks import allocated_blocks, read_blocks, write_blocks
 from blockprot.storage.posix import POSIX

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
 
 import msgspec
 import xxhash
@@ -39,18 +40,23 @@ def decode_document(kind: str, data: bytes, shape: type[T], place: str) -> T:
 
 def decode_json(data: bytes | memoryview, shape: type[T], place: str) -> T:
     try:
-        return msgspec.json.decode(data, type=shape)
+        value: T = _decoder(shape).decode(data)
+        return value
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise DamageError(f"{place} is malformed: {error}.") from None
 
 
+@cache
+def _decoder(shape: Any) -> msgspec.json.Decoder[Any]:
+    return msgspec.json.Decoder(shape)
+
+
 def either_copy(name: str, read: Callable[[str], T]) -> T:
     """Reads the first copy that is sound. Raises ``FileNotFoundError`` only if both are missing."""
-    first, second = both_copies(name)
     try:
-        return read(first)
+        return read(name)
     except (OSError, DamageError) as error:
         try:
-            return read(second)
+            return read(both_copies(name)[1])
         except FileNotFoundError:
             raise error from None

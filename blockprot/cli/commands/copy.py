@@ -34,7 +34,7 @@ def copy(
     """
     from blockprot.recovery import copy as library
     from blockprot.report.terminal import printable
-    from blockprot.serve.operations import repository_at
+    from blockprot.volume.locations import repository_at
 
     source = repository_at(location)
     with progress_bar() as progress:

@@ -15,7 +15,7 @@ from blockprot.units import format_count, format_size
 def diff(location: str, a: str, b: str, as_json: bool) -> None:
     """List the extents that differ between points A and B."""
     from blockprot.report.terminal import table
-    from blockprot.serve.operations import repository_at
+    from blockprot.volume.locations import repository_at
 
     history = repository_at(location)
     first, second = history.find(a), history.find(b)

@@ -12,7 +12,7 @@ from blockprot.cli.volume_options import location_argument
 def log(location: str, as_json: bool) -> None:
     """List the points, oldest first."""
     from blockprot.report.points import points_table
-    from blockprot.serve.operations import repository_at
+    from blockprot.volume.locations import repository_at
 
     history = repository_at(location)
     points = history.points()

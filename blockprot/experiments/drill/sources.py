@@ -19,6 +19,7 @@ from blockprot.serve.policy_record import sound_record
 from blockprot.serve.rehearsal import FileFeed, PointFeed, Rehearsal, rehearse, rehearse_in_volume
 from blockprot.storage.posix import POSIX
 from blockprot.units import format_duration
+from blockprot.volume.locations import repository_at
 from blockprot.volume.role import role_of
 from blockprot.volume.state import load_state
 
@@ -68,7 +69,7 @@ class Sources:
             yield Source(Scope.SITE, "standby", self._standby)
 
     def history(self) -> Repository:
-        return operations.repository_at(str(self._path))
+        return repository_at(str(self._path))
 
     def _earlier_state(self) -> Offer:
         history, now, age, note = self.history(), time.time(), self._policy.usual_target_age, None
