@@ -2,8 +2,7 @@
 
 import re
 from collections.abc import Callable
-from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import msgspec
 import xxhash
@@ -40,15 +39,9 @@ def decode_document(kind: str, data: bytes, shape: type[T], place: str) -> T:
 
 def decode_json(data: bytes | memoryview, shape: type[T], place: str) -> T:
     try:
-        value: T = _decoder(shape).decode(data)
-        return value
+        return msgspec.json.decode(data, type=shape)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise DamageError(f"{place} is malformed: {error}.") from None
-
-
-@cache
-def _decoder(shape: Any) -> msgspec.json.Decoder[Any]:
-    return msgspec.json.Decoder(shape)
 
 
 def either_copy(name: str, read: Callable[[str], T]) -> T:
