@@ -54,10 +54,11 @@ class Destage:
     def step(self) -> bool:
         """Destages the oldest closed batches. After a full disk it carries on from where it stopped."""
         began = time.monotonic()
-        if not (self._live.applying or self._prepared or self._due()):
+        due = self._due()  # Asked once, since a pause may begin at any moment.
+        if not (self._live.applying or self._prepared or due):
             return False
         self._ledger.claim()
-        newest = self._live.applying or self._begin()
+        newest = self._live.applying or self._begin(due)
         if self._ledger.state.applying:
             self._overwrite(newest)
         self._backlog.release(len(newest.batches))
@@ -76,9 +77,9 @@ class Destage:
         marked = [at for at, batch in enumerate(batches) if batch.mark]
         return batches[: marked[0] + 1] if marked else batches
 
-    def _begin(self) -> Newest:
+    def _begin(self, due: list[Batch]) -> Newest:
         if not self._prepared:
-            newest = Newest.of(self._due())
+            newest = Newest.of(due)
             self._backlog.journal.sync()
             self._prepared = newest, *self._write_run(newest)
         newest, run, digest = self._prepared

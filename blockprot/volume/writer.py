@@ -54,7 +54,7 @@ class Writer:
         self.publishing = Worker("upload of points", self._publisher.step, ledger.health)
         assert ledger.live
         self.lock = WriterLock(ledger, backlog, ledger.live.image, self._room_for_lane)
-        """Held by whoever calls ``write``, ``mark`` or ``drain``."""
+        """Taken by ``write``, ``mark`` and ``drain``. Hold it to make several steps one."""
         self.watchers: list[Watcher] = []
         self.next_point = ledger.state.next_point
         open_runs = (run for run in ledger.state.runs if run.point == self.next_point)
@@ -66,19 +66,20 @@ class Writer:
         self._free_when_refused: int | None = None
 
     def write(self, lbas: Lbas, blocks: Blocks, client_bytes: int) -> None:
-        self._admit()
-        sums = kernels.checksums(blocks)
-        self._time_us = max(self._time_us, round(self._clock() * 1e6))
-        self._backlog.current.bytes_written += client_bytes
-        done = 0
-        try:
-            while done < len(lbas):
-                rows = slice(done, done + self.record_blocks)
-                self._append(lbas[rows], sums[rows], blocks[rows])
-                done = rows.stop
-        finally:
-            for watcher in self.watchers if done else ():
-                watcher.written(lbas[:done], sums[:done], blocks[:done])
+        with self.lock:
+            self._admit()
+            sums = kernels.checksums(blocks)
+            self._time_us = max(self._time_us, round(self._clock() * 1e6))
+            self._backlog.current.bytes_written += client_bytes
+            done = 0
+            try:
+                while done < len(lbas):
+                    rows = slice(done, done + self.record_blocks)
+                    self._append(lbas[rows], sums[rows], blocks[rows])
+                    done = rows.stop
+            finally:
+                for watcher in self.watchers if done else ():
+                    watcher.written(lbas[:done], sums[:done], blocks[:done])
 
     def flush(self) -> None:
         self._health.check()
@@ -90,19 +91,23 @@ class Writer:
 
     def mark(self, name: str | None, size: int) -> int:
         """Ends the interval here, and returns the number that the point will have."""
-        self._admit()
-        mark = Mark(self.next_point, name, max(self._time_us, round(self._clock() * 1e6)), size)
-        self._backlog.close_batch(mark)
-        self.next_point, self.unsealed, self._time_us = mark.id + 1, False, 0
-        for watcher in self.watchers:
-            watcher.marked(name, size)
-        self.destaging.wake()
-        return mark.id
+        with self.lock:
+            self._admit()
+            mark = Mark(self.next_point, name, max(self._time_us, round(self._clock() * 1e6)), size)
+            self._backlog.close_batch(mark)
+            self.next_point, self.unsealed, self._time_us = mark.id + 1, False, 0
+            for watcher in self.watchers:
+                watcher.marked(name, size)
+            self.destaging.wake()
+            return mark.id
 
     def drain(self) -> None:
         """Empties the journal into the image."""
-        self._backlog.close_batch()
-        self.destaging.wait_until(lambda: len(self._backlog.batches) == 1 and not self._ledger.state.applying)
+        with self.lock:
+            self._backlog.close_batch()
+            self.destaging.wait_until(
+                lambda: len(self._backlog.batches) == 1 and not self._ledger.state.applying
+            )
 
     def _append(self, lbas: Lbas, sums: Sums, blocks: Blocks) -> None:
         stored = blocks if sums.all() else kernels.select(blocks, sums != 0)

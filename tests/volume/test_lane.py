@@ -88,6 +88,12 @@ def test_it_waits_for_whoever_holds_the_writers_lock(volume):
     assert volume.read(0, 1) == b"b"
 
 
+def test_it_never_writes_into_a_batch_that_has_been_destaged(volume):
+    volume.writer.drain()
+    volume.write(BLOCK, b"b" * BLOCK)
+    assert volume.point().blocks == 2
+
+
 def test_it_closes_when_the_volume_stops(volume):
     volume.ledger.health.stop(OSError("a sync failed"))
     with pytest.raises(StoppedError):

@@ -76,6 +76,17 @@ def test_runs_of_an_open_interval_are_composed_so_that_staging_stays_small(tmp_p
         assert restored(volume, 0, tmp_path, via="undo") == noise(4096)
 
 
+def test_a_pause_that_begins_during_a_destage_does_it_no_harm(tmp_path, monkeypatch):
+    with make_volume(tmp_path, noise(4096)) as volume:
+        volume.write(0, b"new")
+        destage, claim = volume.writer.destage, volume.ledger.claim
+        with monkeypatch.context() as patch:
+            patch.setattr(volume.ledger, "claim", lambda: (claim(), setattr(destage, "pause_after", -1)))
+            volume.writer.drain()
+        destage.pause_after = None
+        assert volume.point().blocks == 1
+
+
 def test_a_delta_of_many_packs_is_recovered_both_ways(tmp_path):
     before, after = prose(10 * MIB), bytearray(noise(10 * MIB))
     with make_volume(tmp_path, before, journal_size=4 * MIB) as volume:
