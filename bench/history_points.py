@@ -68,7 +68,7 @@ def measure(path, points):
         for point in (0, points // 2, points):
             with serving(path) as server:  # A new one each time, so that nothing is cached in it.
                 figures[name] = max(figures.get(name, 0), seconds(first_read, server.socket, point, block))
-    return figures | {"prune_to_100_s": seconds(run, *BLOCKPROT, "prune", path, "--keep-last", 100)}
+    return figures
 
 
 def main():
