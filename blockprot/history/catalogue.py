@@ -235,7 +235,10 @@ class Catalogue:
     def _delete(self, folder: str, names: Iterable[str]) -> None:
         if paths := [f"{folder}/{name}" for name in sorted(names)]:
             self.store.delete(paths)
-            self.store.sync(folder)
+        # Even with nothing to delete: a killed process may have done that, and not lived to sync it.
+        if folder != INCOMING:
+            with suppress(FileNotFoundError):
+                self.store.sync(folder)
 
     def is_whole(self, chain: tuple[Manifest, ...], revisions: dict[int, list[int]] | None = None) -> bool:
         """Whether every manifest that matters was read. Otherwise a pack that looks unused may be needed."""

@@ -65,6 +65,7 @@ def apply(disk: LiveDisk, progress: Progress) -> int | None:
     staged = ledger.state.staged
     assert staged and ledger.live
     try:
+        ledger.claim()  # A killed process may have left the commit visible, yet not durable.
         if ledger.live.image.file.size() < disk.size or ledger.live.image.size < disk.size:
             ledger.live.image.resize(disk.size)
         ledger.live.image.sync()  # Even if it had its size already: a killed process may have given it that.

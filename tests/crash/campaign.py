@@ -5,6 +5,7 @@ import os
 import random
 from collections import Counter
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 from blockprot import BlockprotError, StoppedError
 from tests.crash.inspection import inspect, judge
@@ -55,6 +56,8 @@ def power_cuts(moment):
         fates["losing all but the last changes"] = lambda node: ONLY_LAST
         fates["tearing everything"] = lambda node: TEAR
         fates["by chance"] = lambda node: rng.choice([LOSE, KEEP, TEAR, TEAR])
+    # Whoever comes after the cut, and is then killed, owes only what was flushed.
+    moment = moment._replace(promise=replace(moment.promise, since_answer=moment.promise.since_flush))
     return [
         moment._replace(label=f"{moment.label}, cut {how}", disk=moment.disk.after_power_cut(fate, rng))
         for how, fate in fates.items()
