@@ -57,10 +57,7 @@ class PosixFile:
             start = hole
 
     def read(self, offset: int, length: int) -> bytes:
-        data = os.pread(self._fd, length, offset)
-        while len(data) < length and (more := os.pread(self._fd, length - len(data), offset + len(data))):
-            data += more
-        return data
+        return _read(self._fd, offset, length)
 
     def read_rows(self, offsets: Ints, out: NDArray[Any]) -> None:
         kernels.read_rows(self._fd, offsets, out)
@@ -174,14 +171,20 @@ def read_file(path: str, offset: int, length: int | None) -> bytes:
     """With None, to the end. Opening a ``PosixFile`` costs several times as much as reading a small file does."""
     fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
     try:
-        data = os.pread(fd, _SMALL_FILE if length is None else length, offset)
         if length is None:
-            length = len(data) if len(data) < _SMALL_FILE else os.fstat(fd).st_size - offset
-        while len(data) < length and (more := os.pread(fd, length - len(data), offset + len(data))):
-            data += more
-        return data
+            if len(data := os.pread(fd, _SMALL_FILE, offset)) < _SMALL_FILE:
+                return data
+            length = os.fstat(fd).st_size - offset
+        return _read(fd, offset, length)
     finally:
         os.close(fd)
+
+
+def _read(fd: int, offset: int, length: int) -> bytes:
+    data = os.pread(fd, length, offset)
+    while len(data) < length and (more := os.pread(fd, length - len(data), offset + len(data))):
+        data += more
+    return data
 
 
 def descriptor_of(file: object) -> int | None:

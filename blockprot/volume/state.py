@@ -130,6 +130,11 @@ class State(Struct, frozen=True, omit_defaults=True):
         return (self.marks[-1].id if self.marks else self.published) + 1
 
     @property
+    def unsealed(self) -> bool:
+        """Whether any write has been destaged since the last mark."""
+        return any(run.delta for run in self.runs if run.point == self.next_point)
+
+    @property
     def packs(self) -> Packs:
         """Those in staging."""
         return tuple(ref for run in self.runs for ref in run.packs) + (

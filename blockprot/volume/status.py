@@ -66,7 +66,6 @@ def status(disk: LiveDisk) -> Status:
                 f"Only {format_size(space.free)} is free under the {place}; writes fail when it fills."
             )
     mirror = disk.replication.status() if disk.replication else None
-    open_runs = (run for run in state.runs if run.point == state.next_point)
     read_rate, write_rate = disk.meter.rates(disk.bytes_read, disk.bytes_written)
     return Status(
         mode=state.config.mode,
@@ -78,7 +77,7 @@ def status(disk: LiveDisk) -> Status:
         encrypted=state.config.encryption is not None,
         latest_point=state.published,
         latest_point_age_s=max(0.0, now - state.published_us / 1e6),
-        unsealed=(backlog is not None and backlog.head is not None) or any(run.delta for run in open_runs),
+        unsealed=(backlog is not None and backlog.head is not None) or state.unsealed,
         waiting_points=len(state.marks),
         lag_s=max(0.0, now - state.marks[0].time_us / 1e6) if state.marks else 0.0,
         staged_bytes=sum(ref.size for ref in state.packs),

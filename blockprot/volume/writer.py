@@ -57,8 +57,7 @@ class Writer:
         """Taken by ``write``, ``mark`` and ``drain``. Hold it to make several steps one."""
         self.watchers: list[Watcher] = []
         self.next_point = ledger.state.next_point
-        open_runs = (run for run in ledger.state.runs if run.point == self.next_point)
-        self.unsealed = backlog.head is not None or any(run.delta for run in open_runs)
+        self.unsealed = backlog.head is not None or ledger.state.unsealed
         """Whether anything was written since the last point."""
         self._time_us = max((batch.writes[-1][0] for batch in backlog.batches if batch.writes), default=0)
         self._owed_seconds = 0.0
@@ -126,10 +125,8 @@ class Writer:
         if self._backlog.batch_is_full:
             self._backlog.close_batch()
             self.destaging.wake()
-        unpaid, self._paid_position = (
-            record.end.position - max(self._paid_position, start - _LANE_BYTES),
-            record.end.position,
-        )
+        unpaid = record.end.position - max(self._paid_position, start - _LANE_BYTES)
+        self._paid_position = record.end.position
         if fill > _SLOW_FROM and self.destaging.background:
             self._slow_down(unpaid, fill)
 
