@@ -15,6 +15,7 @@ from statistics import median
 import click
 
 from bench.nbd_loads import LOADS, run_fio, write_random_image
+from bench.pauses import machine_pauses, running_time
 from blockprot.cli.options import SIZE
 from blockprot.serve import operations
 from tests.support.nbd import Client
@@ -78,10 +79,10 @@ class Servers:
 
 
 def seconds_to_wrap(servers, load):
-    """From a short trial, and the journal's size."""
+    """From a short trial, which is faster than a long one, and the journal's size."""
     with servers.blockprot() as uri:
         rate, journal = run_fio(load, uri, 2)["written"] / 2, operations.status(servers.volume).journal_size
-    return math.ceil(1.5 * journal / rate) if rate else 0, journal
+    return math.ceil(2.5 * journal / rate) if rate else 0, journal
 
 
 def compare(servers, load, rounds, seconds):
@@ -107,28 +108,38 @@ def compare(servers, load, rounds, seconds):
     return runs
 
 
-def worst_write_ms(client, size, finished):
-    worst = 0.0
+def slow_writes(client, size, finished):
+    """The (start, end) of each of a client's serial writes that took over a millisecond."""
+    spans = []
     while not finished():
-        offset, data, start = random.randrange(size // 4096) * 4096, os.urandom(4096), time.perf_counter()
+        offset, data, start = random.randrange(size // 4096) * 4096, os.urandom(4096), time.monotonic()
         assert client.write(offset, data) == 0
-        worst = max(worst, time.perf_counter() - start)
-    return worst * 1000
+        if (end := time.monotonic()) > start + 0.001:
+            spans.append((start, end))
+    return spans
 
 
 def sealing_stalls(servers, points):
-    """The slowest of a client's serial writes, from asking for a point until it is durable, and between points."""
-    found = {"sealing": [], "otherwise": []}
-    with servers.served() as server, Client(server.socket) as client, ThreadPoolExecutor(1) as pool:
+    """The slowest write from asking for a point until it is durable, and in the second between two points."""
+    spans, found = {"sealing": [], "otherwise": []}, {}
+    with (
+        servers.served() as server,
+        Client(server.socket) as client,
+        ThreadPoolExecutor(1) as pool,
+        machine_pauses() as pauses,
+    ):
         operations.point(servers.volume, None)
         for _ in range(points):
-            found["otherwise"].append(worst_write_ms(client, servers.size, pool.submit(time.sleep, 1).done))
+            spans["otherwise"].append(slow_writes(client, servers.size, pool.submit(time.sleep, 1).done))
             sealed = pool.submit(operations.point, servers.volume, None)
-            found["sealing"].append(worst_write_ms(client, servers.size, sealed.done))
+            spans["sealing"].append(slow_writes(client, servers.size, sealed.done))
             sealed.result()
     print(f"\nThe slowest write, over {points} points a second apart:")
-    for when, worst in found.items():
-        print(f"  {when:<10} median {median(worst):.1f} ms, at most {max(worst):.1f} ms")
+    for when, turns in spans.items():
+        for clock, left_out in (("by the clock", []), ("less the machine's own pauses", pauses)):
+            worst = [1000 * max((running_time(*s, left_out) for s in turn), default=0.001) for turn in turns]
+            found[f"{when}, {clock}"] = worst
+            print(f"  {when}, {clock}: median {median(worst):.1f} ms, at most {max(worst):.1f} ms")
     return found
 
 
@@ -137,7 +148,7 @@ def sealing_stalls(servers, points):
 @click.option("--size", type=SIZE, default="1G")
 @click.option("--load", "loads", type=click.Choice([*LOADS, "sealing"]), multiple=True, help="[default: all]")
 @click.option("--rounds", default=3)
-@click.option("--seconds", default=8, help="For each run, or more if that would not wrap the journal.")
+@click.option("--seconds", default=5, help="For each run, or more if that would not wrap the journal.")
 @click.option("--json", "output", type=click.File("x"), help="Keep every run's figures in this file.")
 def main(parent, size, loads, rounds, seconds, output):
     results = {}
@@ -146,7 +157,7 @@ def main(parent, size, loads, rounds, seconds, output):
         for load in loads or [*LOADS, "sealing"]:
             sealing = load == "sealing"
             results[load] = (
-                sealing_stalls(servers, 3 * rounds) if sealing else compare(servers, load, rounds, seconds)
+                sealing_stalls(servers, 4 * rounds) if sealing else compare(servers, load, rounds, seconds)
             )
     print(f"\nPeak memory of blockprot: {servers.peak_memory / 1e6:.0f} MB")
     if output:

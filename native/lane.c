@@ -8,6 +8,7 @@
 #include <sys/uio.h>
 
 #define TABLE_ENTRY 16
+#define PAGE 4096
 
 /* The start of a journal record, as in docs/format.md. Addresses and checksums follow. */
 typedef struct {
@@ -61,11 +62,13 @@ static void checksum_spans(const Lane *lane, const Span *spans, size_t count, ui
             *sums++ = block_checksum(span->data + at, lane->block_size);
 }
 
-/* Under the lane's lock. `head` already holds the addresses and checksums. */
+/* Under the lane's lock. `head` already holds the addresses and checksums, and `pieces` has room for one more. */
 static int append(Lane *lane, uint64_t *head, size_t head_size, size_t blocks, struct iovec *pieces, size_t count) {
     const int64_t *lbas = (int64_t *)head + sizeof(Header) / 8, offset = lane->position % lane->ring;
-    const ssize_t length = head_size + blocks * lane->block_size;
-    if (!admits(lane, lbas, blocks) || blocks > (size_t)lane->most_blocks || lane->position + length > lane->limit)
+    static uint8_t zeros[PAGE];
+    const ssize_t length = head_size + blocks * lane->block_size, padding = -(offset + length) & (PAGE - 1);
+    if (!admits(lane, lbas, blocks) || blocks > (size_t)lane->most_blocks ||
+        lane->position + length + padding > lane->limit)
         return 0;
     Map *map = map_at(lane, PyTuple_GET_SIZE(lane->maps) - 1);
     pthread_mutex_lock(&maps_lock);
@@ -77,8 +80,9 @@ static int append(Lane *lane, uint64_t *head, size_t head_size, size_t blocks, s
     Header header = {lane->salt, lane->position, lane->link, 0, blocks, blocks};
     memcpy(head, &header, sizeof header);
     head[0] = block_checksum((uint8_t *)head, head_size);
-    ssize_t written = pwritev(lane->journal, pieces, count, offset);
-    if (written != length) {
+    pieces[count] = (struct iovec){zeros, padding};
+    ssize_t written = pwritev(lane->journal, pieces, count + 1, offset);
+    if (written != length + padding) {
         lane->error = written < 0 ? errno : EAGAIN;
         lane->is_open = 0;
         return 0;
@@ -105,7 +109,7 @@ int lane_write(Lane *lane, const Span *spans, size_t count) {
         if (!entries[blocks + i])
             return 0; /* Blocks of zeros are stored differently. */
 
-    struct iovec pieces[1 + LANE_BLOCKS];
+    struct iovec pieces[2 + LANE_BLOCKS];
     pieces[0] = (struct iovec){head, head_size};
     for (size_t i = 0; i < count; i++)
         pieces[1 + i] = (struct iovec){spans[i].data, spans[i].length};

@@ -66,8 +66,8 @@ class File(Readable, Protocol):
 
     def truncate(self, size: int) -> None: ...
 
-    def start_sync(self) -> None:
-        """Hints that the file will be synced and not read again soon. Promises nothing."""
+    def start_sync(self, *, keep_cached: bool = False) -> None:
+        """Hints that the file will be synced, so that the disk can work meanwhile. Promises nothing."""
 
     def sync(self) -> None:
         """Raises ``SyncError``."""

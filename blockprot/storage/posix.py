@@ -1,10 +1,10 @@
 """The real file system."""
 
-import ctypes
 import errno
 import fcntl
 import os
 import stat
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,19 +14,18 @@ from numpy.typing import NDArray
 from blockprot import kernels
 from blockprot.errors import InputError
 from blockprot.kernels import Bytes, Ints
+from blockprot.storage import linux
 from blockprot.storage.disk import Disk, Mode, Space, SyncError, Unlock
 
 _FLAGS = {"read": os.O_RDONLY, "write": os.O_RDWR, "create": os.O_RDWR | os.O_CREAT | os.O_EXCL}
-_PUNCH_HOLE_AND_KEEP_SIZE = 0x03
 _ZEROS = bytes(1 << 20)
 _SMALL_FILE = 4096
-
-_fallocate = getattr(ctypes.CDLL(None), "fallocate", None)
 
 
 class PosixFile:
     def __init__(self, path: Path, mode: Mode) -> None:
         self._path = str(path)
+        self._writing_back: threading.Thread | None = None
         flags = _FLAGS[mode] | os.O_NONBLOCK  # or opening a pipe by mistake would hang
         if mode == "write" and path.is_block_device():
             flags |= os.O_EXCL  # refuses a device that is mounted
@@ -79,8 +78,7 @@ class PosixFile:
             raise
 
     def zero(self, offset: int, length: int) -> None:
-        span = ctypes.c_int64(offset), ctypes.c_int64(length)
-        if _fallocate and _fallocate(self._fd, _PUNCH_HOLE_AND_KEEP_SIZE, *span) == 0:
+        if linux.punch_hole(self._fd, offset, length):
             return
         for start, end in self.data_extents(offset, min(offset + length, self.size())):
             for at in range(start, end, len(_ZEROS)):
@@ -98,8 +96,14 @@ class PosixFile:
             raise InputError(f"{self._path}: its file system cannot hold a file of {size:,} bytes.")
         os.ftruncate(self._fd, size)
 
-    def start_sync(self) -> None:
-        os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
+    def start_sync(self, *, keep_cached: bool = False) -> None:
+        if not keep_cached:
+            os.posix_fadvise(self._fd, 0, 0, os.POSIX_FADV_DONTNEED)
+        elif not (self._writing_back and self._writing_back.is_alive()):
+            # Scattered writes overflow the disk's queue, and the caller has better things to do than wait.
+            thread = threading.Thread(target=linux.write_back, args=[self._fd], name="write-back")
+            thread.start()
+            self._writing_back = thread
 
     def sync(self) -> None:
         try:
@@ -108,6 +112,8 @@ class PosixFile:
             raise SyncError(error.errno, error.strerror, self._path) from error
 
     def close(self) -> None:
+        if self._writing_back:
+            self._writing_back.join()
         fd, self._fd = self._fd, -1
         if fd >= 0:
             os.close(fd)

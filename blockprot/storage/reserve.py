@@ -4,11 +4,11 @@ The reserve is blocks allocated past the end of an empty file, so it costs no wr
 the repository. It is a convenience: every failure to keep it is ignored, and its absence is not damage.
 """
 
-import ctypes
 import os
 from contextlib import suppress
 from pathlib import Path
 
+from blockprot.storage import linux
 from blockprot.storage.posix import PosixDisk
 from blockprot.storage.store import DirectoryStore, Store
 
@@ -16,9 +16,6 @@ RESERVE = "reserve"
 
 _LARGEST = 256 << 20
 _FOR_MANIFESTS = 64 << 10
-_KEEP_SIZE = 0x01
-
-_fallocate = getattr(ctypes.CDLL(None), "fallocate", None)
 
 
 def reserved(store: Store) -> int:
@@ -32,7 +29,7 @@ def reserved(store: Store) -> int:
 def grow_reserve(store: Store, added_bytes: int, disk_size: int) -> None:
     """Follows the growth of history, up to a little over the disk's size, which bounds one step of a prune."""
     path = _path(store)
-    if not (path and _fallocate):
+    if not path:
         return
     with suppress(OSError):
         held, space = reserved(store), PosixDisk().space(path.parent)
@@ -45,7 +42,7 @@ def grow_reserve(store: Store, added_bytes: int, disk_size: int) -> None:
         )
         if wanted > held:
             fd = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600)
-            _fallocate(fd, _KEEP_SIZE, ctypes.c_int64(held), ctypes.c_int64(wanted - held))
+            linux.allocate(fd, held, wanted - held)
             os.close(fd)
 
 

@@ -2,8 +2,8 @@
 
 The order is what makes a crash harmless:
 
-1. Sync the journal, so that step 4 can always be repeated.
-2. Couple old with new, and make that run durable.
+1. Couple old with new, and make that run durable.
+2. Sync the journal, so that step 4 can always be repeated.
 3. Commit the run, noting that the image is about to be overwritten. From here on the delta is never computed
    again, since the old blocks may be gone.
 4. Overwrite the image and its checksums, and sync both.
@@ -27,6 +27,7 @@ from blockprot.history.records import chunk_blocks, make_records
 from blockprot.kernels import Blocks, Ints, Lbas, Mask, Sums
 from blockprot.layers import NOTHING
 from blockprot.recovery.timeline import INVALID
+from blockprot.storage.disk import File
 from blockprot.volume.backlog import Backlog, Batch, Newest
 from blockprot.volume.heal import Healer
 from blockprot.volume.ledger import Destaged, Ledger
@@ -80,9 +81,9 @@ class Destage:
     def _begin(self, due: list[Batch]) -> Newest:
         if not self._prepared:
             newest = Newest.of(due)
-            self._backlog.journal.sync()
             self._prepared = newest, *self._write_run(newest)
         newest, run, digest = self._prepared
+        self._backlog.journal.sync()
         mark = newest.batches[-1].mark
         with self._ledger.lock:
             state = self._ledger.state
@@ -109,7 +110,7 @@ class Destage:
         state, staging = self._ledger.state, self._ledger.staging
         before = np.empty_like(newest.sums)
         with PackWriter(staging) as writer:
-            for rows in self._chunks(newest):
+            for rows in self._chunks(newest, self._backlog.journal.file):
                 lbas, after = newest.lbas[rows], newest.sums[rows]
                 old, before[rows], lost = self._read_old(lbas)
                 unused = np.empty((len(lbas), staging.block_size), np.uint8)
@@ -152,7 +153,7 @@ class Destage:
     def _overwrite(self, newest: Newest) -> None:
         state = self._ledger.state
         assert state.applying
-        for rows in self._chunks(newest):
+        for rows in self._chunks(newest, self._image.file):
             sums = newest.sums[rows]
             self._image.write(newest.lbas[rows], sums, self._read_new(newest.offsets[rows], sums))
         if state.applying.shrinks:
@@ -165,6 +166,10 @@ class Destage:
     def _show(self, applying: Newest | None) -> None:
         self._live = self._ledger.live = dataclasses.replace(self._live, applying=applying)
 
-    def _chunks(self, newest: Newest) -> Iterator[slice]:
+    def _chunks(self, newest: Newest, to_be_synced: File) -> Iterator[slice]:
+        """Between chunks, the disk is set to work on the file that is synced next."""
         size = chunk_blocks(self._image.block_size)
-        return (slice(at, at + size) for at in range(0, len(newest.lbas), size))
+        for at in range(0, len(newest.lbas), size):
+            if at:
+                to_be_synced.start_sync(keep_cached=True)
+            yield slice(at, at + size)

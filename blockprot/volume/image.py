@@ -25,6 +25,8 @@ ENTRY_BYTES = 16
 WITNESS = np.uint64(0x9E3779B97F4A7C15)
 _PAGE_ENTRIES = 4096 // ENTRY_BYTES
 _SCAN_BLOCKS = 1 << 14
+_SPARSEST_STRETCH = 128
+"""Reading this many entries too many costs about what one more system call does."""
 
 
 class Image:
@@ -55,9 +57,8 @@ class Image:
 
     def sums(self, lbas: Lbas) -> Sums:
         """``INVALID`` where an entry is damaged, and 0 for a negative address."""
-        entries = np.zeros((len(lbas), 2), np.uint64)
         try:
-            self.table.read_rows(lbas * ENTRY_BYTES, entries)
+            entries = self._entries(lbas)
         except OSError as error:
             return np.concatenate(
                 [self.sums(half) for half in _halves(error, lbas)] or [np.array([INVALID], np.uint64)]
@@ -68,6 +69,16 @@ class Image:
             vouched = (actual == sums[flawed]) | (actual * WITNESS == entries[flawed, 1])
             sums[flawed] = np.where(vouched & (actual != 0), actual, np.uint64(INVALID))
         return sums
+
+    def _entries(self, lbas: Lbas) -> Sums:
+        first, end = (int(lbas.min()), int(lbas.max()) + 1) if len(lbas) >= _PAGE_ENTRIES else (-1, 0)
+        if first >= 0 and end - first <= _SPARSEST_STRETCH * len(lbas):
+            stretch = np.empty((1, end - first, 2), np.uint64)
+            self.table.read_rows(np.array([first * ENTRY_BYTES]), stretch)
+            return stretch[0].take(lbas - first, axis=0)
+        entries = np.zeros((len(lbas), 2), np.uint64)
+        self.table.read_rows(lbas * ENTRY_BYTES, entries)
+        return entries
 
     def read(self, lbas: Lbas) -> Blocks:
         """The rows of negative addresses are left unset."""

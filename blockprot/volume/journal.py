@@ -29,6 +29,7 @@ HEADER_BYTES = CHECKSUM.size + HEADER.size
 _ENTRY_BYTES = 16
 _MOST_ENTRIES = 8192
 _ADDRESS_BITS = 51  # the largest disk, in the smallest blocks
+_PAGE = 4096
 _SEGMENT_BYTES = 8 << 20
 _SMALL_RECORD_BYTES = 256 << 10
 
@@ -80,12 +81,12 @@ class Journal:
         self._refused = self.tail.position % self.size
 
     def place(self, named: int, stored: int, rewind: bool) -> tuple[int, int]:
-        """Where a record would start and end. It never straddles the end of the ring."""
+        """Where a record would start, and its padding end. It never straddles the end of the ring."""
         length = _head_bytes(named) + stored * self._block_size
         start = self.tail.position
         if rewind or start % self.size + length > self.size:
             start += -start % self.size
-        return start, start + length
+        return start, start + length + self._padding(start % self.size + length)
 
     def append(self, start: int, time_us: int, lbas: Lbas, sums: Sums, stored: Blocks) -> Record:
         body = (
@@ -97,12 +98,13 @@ class Journal:
         checksum = head_checksum(self._salt, body)
         offset, head = start % self.size, CHECKSUM.pack(checksum) + body
         length = len(head) + stored.nbytes
-        if offset + length > self._allocated:
-            self._grow(offset + length, ahead=length < _SMALL_RECORD_BYTES)
+        padding = bytes(self._padding(offset + length))
+        if (end := offset + length + len(padding)) > self._allocated:
+            self._grow(end, ahead=length < _SMALL_RECORD_BYTES)
         if self._refused not in (None, offset):
             self._erase_refused()
         self._refused = offset
-        self.file.write(offset, head, stored.reshape(-1).data)
+        self.file.write(offset, head, stored.reshape(-1).data, padding)
         self._refused = None
         self.tail = Cursor(start + length, checksum)
         return Record(start, self.tail, time_us, lbas, sums, offset + len(head))
@@ -180,6 +182,10 @@ class Journal:
         if (lbas >> _ADDRESS_BITS).any() or not np.array_equal(kernels.checksums(blocks), sums[sums != 0]):
             return None
         return Record(position, Cursor(position + length, checksum), time_us, lbas, sums, offset + head), raw
+
+    def _padding(self, end: int) -> int:
+        """Up to the end of the page. Writing only a part of one that is not cached would wait to read the rest."""
+        return min(-end % _PAGE, self.size - end)
 
     def _erase_refused(self) -> None:
         """A record that a full disk cut short is valid if the rest was there already, and would fork the log."""

@@ -352,7 +352,7 @@ class SimulatedFile:
         node = self._node
         self._set(node._replace(data=node.data[:size].ljust(size, b"\0"), sizes=(*node.sizes, size)))
 
-    def start_sync(self):
+    def start_sync(self, *, keep_cached=False):
         pass
 
     def sync(self):

@@ -108,3 +108,19 @@ def test_a_write_that_it_could_not_make_is_not_acknowledged(volume):
         volume.write(0, b"b" * BLOCK)
     assert volume.read(0, BLOCK) == b"a" * BLOCK
     volume.close(drain=False)
+
+
+@pytest.mark.parametrize("native", [True, False])
+def test_an_append_fills_its_last_page_so_that_a_cold_journal_is_never_read(volume, native):
+    journal = volume.backlog.journal
+    page_end = (journal.end + 512 + BLOCK) // 4096 * 4096 + 4096
+    journal.file.write(journal.end, b"\xff" * (page_end + 1 - journal.end))
+    if native:
+        assert volume.lane.write([(BLOCK, b"b" * BLOCK)])
+    else:
+        with volume.writer.lock:
+            volume.write(BLOCK, b"b" * BLOCK)
+    assert journal.end < page_end
+    assert (
+        journal.file.read(journal.end, page_end + 1 - journal.end) == bytes(page_end - journal.end) + b"\xff"
+    )
