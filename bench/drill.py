@@ -31,7 +31,7 @@ from tests.support.mirroring import standing_by
 from tests.support.serving import BLOCKPROT, run, serving, wait_until
 
 MIB = 1 << 20
-SIZE = 448 * MIB
+SIZE = 1536 * MIB
 WRITE_BYTES = 16 << 10
 WRITES_A_SECOND = 100
 LOOK_SECONDS = 0.25

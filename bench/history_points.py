@@ -56,7 +56,7 @@ def first_read(socket, point, block):
 def measure(path, points):
     rng, seals = np.random.default_rng(1), []
     figures = {
-        "log_s": statistics.median(seconds(run, *BLOCKPROT, "log", path) for _ in range(3)),
+        "log_s": statistics.median(seconds(run, *BLOCKPROT, "log", path) for _ in range(9)),
         "point_command_s": statistics.median(seconds(run, *BLOCKPROT, "point", path) for _ in range(3)),
     }
     with Volume.open(path) as volume:

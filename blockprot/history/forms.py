@@ -14,7 +14,9 @@ from blockprot.history.records import PAIR, SAME, drop
 from blockprot.kernels import Mask
 from blockprot.layers import COUPLED, NEW, OLD, Layer
 
-_LIGHT_EDIT = 1 / 4
+LIGHT_EDIT = 1 / 4
+"""The share of a block's bytes below which a change is smallest as XOR."""
+
 _TRIAL_BLOCKS = 16
 
 
@@ -44,7 +46,7 @@ def _smaller_as_pairs(delta: Delta, among: Mask) -> Mask:
     heavy = among & ~kernels.looks_random(new)
     if heavy.any():
         heavy &= ~kernels.looks_random(old) & (
-            kernels.count_changes(old, new) >= _LIGHT_EDIT * delta.block_size
+            kernels.count_changes(old, new) >= LIGHT_EDIT * delta.block_size
         )
     rows = np.flatnonzero(heavy)
     if not len(rows):

@@ -1,8 +1,7 @@
 """The index at the end of a pack: its records, and the frames that hold their bytes. See docs/format.md."""
 
 import struct
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from itertools import accumulate
 from typing import Final, Self
 
@@ -22,6 +21,8 @@ RANDOM: Final = 16
 
 FRAME = np.dtype([("stream", "u1"), ("compressed", "u1"), ("blocks", "<u2"), ("size", "<u4")])
 
+_FORMS = bytes(range(2 * RANDOM))
+_DELTA_STREAMS = bytes(form & (COUPLED | RANDOM) for form in range(256))
 _HEAD = struct.Struct("<III")
 _RECORD_BYTES = 8 + 8 + 8 + 1
 
@@ -34,13 +35,17 @@ class Places:
     row: Ints
 
 
-@dataclass(frozen=True)
 class PackIndex:
-    records: Records
-    frames: Records
-    times_us: Ints | None
-    """When each write was made. Only the packs of a log have these."""
-    _places: dict[int, Places] = field(default_factory=dict, init=False, repr=False)
+    __slots__ = ("_places", "frames", "offsets", "records", "times_us")
+
+    def __init__(self, records: Records, frames: Records, times_us: Ints | None) -> None:
+        self.records = records
+        self.frames = frames
+        self.times_us = times_us
+        """When each write was made. Only the packs of a log have these."""
+        self.offsets = list(accumulate(frames["size"].tolist(), initial=len(MAGIC)))
+        """Where each frame starts, and where the last one ends."""
+        self._places: dict[int, Places] = {}
 
     def encode(self) -> bytes:
         timed = self.times_us is not None
@@ -63,25 +68,16 @@ class PackIndex:
         records = np.empty(count, RECORD)
         records["lba"] = lbas = columns[0].cumsum()
         records["before"], records["after"] = columns[1], columns[2]
-        records["form"] = np.frombuffer(data, "u1", count, len(data) - count)
-        steps = columns[0, 1:]
-        in_order = count == 1 or (steps.min() >= 1 - timed and lbas.min() >= 0)
-        if (
-            not in_order
-            or lbas[0] != ref.first
-            or lbas[-1] != ref.end - 1
-            or records["form"].max() >= 2 * RANDOM
-        ):
+        records["form"] = np.frombuffer(forms := data[-count:], "u1")
+        # A sum that overflowed is negative. Counting is several times quicker than ``min`` on a small pack.
+        disordered = np.count_nonzero(columns[0, 1:] < 1 - timed) or np.count_nonzero(lbas < 0)
+        if disordered or lbas[0] != ref.first or lbas[-1] != ref.end - 1 or forms.translate(None, _FORMS):
             raise DamageError("its index lists impossible records")
-        frames = np.frombuffer(data, FRAME, frame_count, frames_at).copy()
-        if len(MAGIC) + sum(frames["size"].tolist()) + ref.index_size != ref.size:
+        frames = np.frombuffer(data[frames_at:-count], FRAME)
+        index = cls(records, frames, columns[3].cumsum() if timed else None)
+        if index.offsets[-1] + ref.index_size != ref.size:
             raise DamageError("its frames do not add up to its size")
-        return cls(records, frames, columns[3].cumsum() if timed else None)
-
-    @cached_property
-    def offsets(self) -> list[int]:
-        """Where each frame starts, and where the last one ends."""
-        return list(accumulate(self.frames["size"].tolist(), initial=len(MAGIC)))
+        return index
 
     def places(self, part: int) -> Places:
         if part not in self._places:
@@ -90,9 +86,9 @@ class PackIndex:
 
     def place_of_delta(self, record: int) -> tuple[int, int]:
         """The frame and row of one record's COUPLED part, without working out those of all the others."""
-        streams = self.records["form"][: record + 1] & (COUPLED | RANDOM)
-        stream = int(streams[-1])
-        row = int(np.count_nonzero(streams == stream)) - 1
+        streams = self.records["form"][: record + 1].tobytes().translate(_DELTA_STREAMS)
+        stream = streams[-1]
+        row = streams.count(stream) - 1
         for number, (its_stream, _, blocks, _) in enumerate(self.frames.tolist()):
             if its_stream == stream:
                 if row < blocks:

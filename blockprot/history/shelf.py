@@ -90,12 +90,17 @@ class Shelf:
         return done
 
     def read_one_delta(self, ref: PackRef, record: int) -> Blocks:
-        """One record's COUPLED part, checked. Raises ``DamageError``."""
+        """One record's COUPLED part, checked. Raises ``DamageError``.
+
+        It passes by the cache, which a route through thousands of packs would only churn.
+        """
         index = self.index(ref)
         frame, row = index.place_of_delta(record)
-        (blocks,) = self._load(ref, index, {frame: 1}, strict=True)
-        assert blocks is not None
-        return blocks[row : row + 1]
+        try:
+            stored = self._read(ref, *index.offsets[frame : frame + 2])
+            return self._decode(ref, index, frame, stored, strict=True, keep=False)[row : row + 1]
+        except DamageError as error:
+            raise self._damaged(ref, error) from error
 
     def delete(self, refs: Iterable[PackRef]) -> None:
         self.store.delete([ref.name for ref in refs])
@@ -115,7 +120,9 @@ class Shelf:
                         ahead_end = self._read_ahead(offsets, frames, at)
                         ahead = self._read(ref, start, ahead_end)
                     stored = ahead[len(ahead) - (ahead_end - start) :][: end - start]
-                    blocks = self._decode(ref, index, frame, stored, strict, wanted[frame])
+                    # A frame that is used whole will hardly be wanted again.
+                    keep = wanted[frame] < index.frames["blocks"][frame]
+                    blocks = self._decode(ref, index, frame, stored, strict=strict, keep=keep)
                 except DamageError as error:
                     damage = self._damaged(ref, error)
                     if strict:
@@ -131,7 +138,7 @@ class Shelf:
         return int(offsets[frames[at] + 1])
 
     def _decode(
-        self, ref: PackRef, index: PackIndex, frame: int, stored: memoryview, strict: bool, used: int
+        self, ref: PackRef, index: PackIndex, frame: int, stored: memoryview, *, strict: bool, keep: bool
     ) -> Blocks:
         _, compressed, count, _ = index.frames[frame].item()
         sound = True
@@ -146,8 +153,8 @@ class Shelf:
         if len(data) != count * self.block_size:
             raise DamageError("a frame has the wrong length")
         blocks = np.frombuffer(data, np.uint8).reshape(count, self.block_size)
-        # A frame used whole will hardly be wanted again, and a slice of a longer read would keep all that alive.
-        if sound and used < count and len(data) + 64 >= len(stored.obj):  # type: ignore[arg-type]
+        # A slice of a longer read would keep all of that alive.
+        if sound and keep and len(data) + 64 >= len(stored.obj):  # type: ignore[arg-type]
             self._frames.put((ref.id, frame), blocks, 256 + len(data))
         return blocks
 

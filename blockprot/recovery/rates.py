@@ -19,12 +19,13 @@ from blockprot.history.extents import Extents, in_chunks
 from blockprot.history.records import chunk_blocks
 from blockprot.kernels import Blocks, Lbas, Sums
 from blockprot.progress import Progress
-from blockprot.recovery.restore import WRITEBACK_BYTES
-from blockprot.storage.blocks import write_blocks
+from blockprot.storage.blocks import BulkWriter
 from blockprot.storage.posix import POSIX
 from blockprot.units import format_size
 
-_STRIPES = 8
+_STRIPE_BYTES = 256 << 20
+"""The system reads up to some tens of megabytes past the end of each stripe, which a recovery would not waste."""
+
 _SYNC_PAUSE_SECONDS = 0.1
 _SAMPLE_SHARE = 4
 _SAMPLE_BYTES = 1 << 30
@@ -128,10 +129,11 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
 
 
 def _sample(occupied: Extents, block_size: int) -> list[Lbas]:
-    """Chunks from stripes spread evenly over the blocks. A stripe is long, so that reading ahead pays."""
+    """Chunks from stripes spread evenly over the blocks."""
     total, chunk = occupied.blocks, chunk_blocks(block_size)
-    wanted = min(-(-total // _SAMPLE_SHARE), _SAMPLE_BYTES // block_size)
-    stripes = min(_STRIPES, -(-wanted // (4 * chunk)))
+    shortest = _STRIPE_BYTES // block_size
+    wanted = min(max(total // _SAMPLE_SHARE, shortest), _SAMPLE_BYTES // block_size, total)
+    stripes = max(wanted // shortest, 1)
     ends = np.cumsum(occupied.ends - occupied.firsts, dtype=np.int64)
     chunks: list[Lbas] = []
     for stripe in range(stripes):
@@ -146,11 +148,7 @@ def _sample(occupied: Extents, block_size: int) -> list[Lbas]:
 def _write(path: Path, size: int, chunks: list[Lbas], noise: Blocks) -> None:
     with closing(POSIX.open(path, "create")) as file:
         file.truncate(size)
-        unsynced = 0
+        writer = BulkWriter(file, size)
         for lbas in chunks:
-            write_blocks(file, size, lbas, noise[: len(lbas)], np.ones(len(lbas), bool))
-            unsynced += noise[: len(lbas)].nbytes
-            if unsynced >= WRITEBACK_BYTES:
-                file.start_sync()
-                unsynced = 0
+            writer.write(lbas, noise[: len(lbas)], np.ones(len(lbas), bool))
         file.sync()

@@ -11,12 +11,9 @@ from blockprot.progress import Progress, silent
 from blockprot.recovery.engine import Recovered
 from blockprot.recovery.verify import persist, unrecoverable, walk
 from blockprot.recovery.view import View
-from blockprot.storage.blocks import write_blocks
+from blockprot.storage.blocks import BulkWriter
 from blockprot.storage.disk import Disk, File
 from blockprot.units import format_size
-
-WRITEBACK_BYTES = 16 << 20
-"""How often a restore starts its writeback, so that the disk works while it does."""
 
 
 @dataclass(frozen=True)
@@ -123,15 +120,10 @@ def _fill(view: View, file: File, progress: Progress) -> Extents:
     else:
         file.truncate(0)
         file.truncate(view.size)
-    unsynced = 0
+    writer = BulkWriter(file, view.size)
 
     def take(found: Recovered) -> None:
-        nonlocal unsynced
-        write_blocks(file, view.size, found.lbas, found.blocks, found.ok & (found.sums != 0))
-        unsynced += found.blocks.nbytes
-        if unsynced >= WRITEBACK_BYTES:
-            file.start_sync()
-            unsynced = 0
+        writer.write(found.lbas, found.blocks, found.ok & (found.sums != 0))
 
     try:
         return walk(view, take, "Restoring", progress)

@@ -21,7 +21,7 @@ from blockprot.recovery.repository import Past
 from blockprot.recovery.restore import refusal
 from blockprot.recovery.view import View
 from blockprot.storage.blocks import allocated_blocks, read_blocks, write_blocks
-from blockprot.storage.disk import File, load, save
+from blockprot.storage.disk import File, save
 from blockprot.storage.document import decode_document, encode_document
 
 _KIND = "split"
@@ -91,7 +91,7 @@ def split(
 
 def _read_label(past: Past, path: Path) -> _Label | None:
     try:
-        return decode_document(_KIND, load(past.disk, path), _Label, str(path))
+        return decode_document(_KIND, past.disk.read(path), _Label, str(path))
     except (FileNotFoundError, DamageError):
         return None
 

@@ -1,8 +1,7 @@
 """Plain text for a terminal or a pipe."""
 
 from collections.abc import Iterable, Sequence
-
-from rich.cells import cell_len
+from itertools import repeat
 
 
 def printable(text: object) -> str:
@@ -20,12 +19,14 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[object]], align: str 
 
 def _padded(cells: Sequence[object], side: str) -> list[str]:
     column = list(map(str, cells))
-    if not "".join(column).isprintable():
-        column = list(map(printable, column))
-    pad = str.rjust if side == "r" else str.ljust
-    lengths = list(map(len if "".join(column).isascii() else cell_len, column))
-    width = max(lengths)
-    return [pad(cell, width + len(cell) - length) for cell, length in zip(column, lengths, strict=True)]
+    text, pad = "".join(column), str.rjust if side == "r" else str.ljust
+    if text.isascii() and text.isprintable():
+        return list(map(pad, column, repeat(max(map(len, column)))))
+    from rich.cells import cell_len
+
+    column = list(map(printable, column))
+    width = max(map(cell_len, column))
+    return [pad(cell, width + len(cell) - cell_len(cell)) for cell in column]
 
 
 def facts(pairs: Iterable[tuple[str, object]]) -> str:

@@ -10,7 +10,7 @@ from blockprot.errors import DamageError
 from blockprot.history.manifest import Point
 from blockprot.models.policy import Policy
 from blockprot.serve.complaints import log
-from blockprot.storage.disk import is_disk_full, load, save
+from blockprot.storage.disk import is_disk_full, save
 from blockprot.storage.document import both_copies, decode_document, either_copy, encode_document
 from blockprot.storage.posix import POSIX
 from blockprot.volume.volume import Volume
@@ -37,7 +37,7 @@ def load_record(path: Path, repository: str) -> Record | None:
     """None if there is none, or it was left by an earlier volume in this place. Raises ``DamageError``."""
     try:
         record = either_copy(
-            _RECORD, lambda name: decode_document(_KIND, load(POSIX, path / name), Record, str(path / name))
+            _RECORD, lambda name: decode_document(_KIND, POSIX.read(path / name), Record, str(path / name))
         )
     except FileNotFoundError:
         return None

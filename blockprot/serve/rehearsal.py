@@ -20,9 +20,9 @@ from blockprot.progress import Progress
 from blockprot.recovery.rates import Rates, probe
 from blockprot.recovery.recoverer import Via
 from blockprot.recovery.repository import Past
-from blockprot.recovery.restore import WRITEBACK_BYTES, restore
+from blockprot.recovery.restore import restore
 from blockprot.serve.control import operation
-from blockprot.storage.blocks import allocated_blocks, read_blocks, write_blocks
+from blockprot.storage.blocks import BulkWriter, allocated_blocks, read_blocks
 from blockprot.storage.posix import POSIX
 from blockprot.volume.volume import Volume
 
@@ -86,16 +86,8 @@ class FileFeed:
     def recover(self, target: Path, progress: Progress) -> str:
         with closing(POSIX.open(target, "create")) as file:
             file.truncate(self.size)
-            unsynced = 0
-
-            def take(lbas: Lbas, blocks: Blocks, sums: Sums) -> None:
-                nonlocal unsynced
-                write_blocks(file, self.size, lbas, blocks, sums != 0)
-                if (unsynced := unsynced + blocks.nbytes) >= WRITEBACK_BYTES:
-                    file.start_sync()
-                    unsynced = 0
-
-            self.prove("Copying", progress, take)
+            writer = BulkWriter(file, self.size)
+            self.prove("Copying", progress, lambda lbas, blocks, sums: writer.write(lbas, blocks, sums != 0))
             file.sync()
         return "copy"
 

@@ -76,6 +76,9 @@ class File(Readable, Protocol):
 class Disk(Protocol):
     def open(self, path: Path, mode: Mode = "read") -> File: ...
 
+    def read(self, path: str | Path, offset: int = 0, length: int | None = None) -> bytes:
+        """By default the whole file. Making a ``File``, or even a ``Path``, costs more than a small read."""
+
     def exists(self, path: Path) -> bool: ...
 
     def names(self, directory: Path) -> list[str]: ...
@@ -106,11 +109,6 @@ def is_disk_full(error: BaseException) -> bool:
     """Whether a write was refused for want of space, and can safely be tried again later."""
     full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
     return full and not isinstance(error, SyncError)
-
-
-def load(disk: Disk, path: Path) -> bytes:
-    with closing(disk.open(path)) as file:
-        return file.read(0, file.size())
 
 
 def save(disk: Disk, directory: Path, files: Mapping[str, bytes]) -> None:

@@ -123,6 +123,17 @@ class PosixDisk:
     def open(self, path: Path, mode: Mode = "read") -> PosixFile:
         return PosixFile(path, mode)
 
+    def read(self, path: str | Path, offset: int = 0, length: int | None = None) -> bytes:
+        fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+        try:
+            if length is None:
+                if len(data := os.pread(fd, _SMALL_FILE, offset)) < _SMALL_FILE:
+                    return data
+                length = os.fstat(fd).st_size - offset
+            return _read(fd, offset, length)
+        finally:
+            os.close(fd)
+
     def exists(self, path: Path) -> bool:
         return path.exists()
 
@@ -171,19 +182,6 @@ class PosixDisk:
     def space(self, path: Path) -> Space:
         status = os.statvfs(path)
         return Space(status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize)
-
-
-def read_file(path: str, offset: int, length: int | None) -> bytes:
-    """With None, to the end. Opening a ``PosixFile`` costs several times as much as reading a small file does."""
-    fd = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
-    try:
-        if length is None:
-            if len(data := os.pread(fd, _SMALL_FILE, offset)) < _SMALL_FILE:
-                return data
-            length = os.fstat(fd).st_size - offset
-        return _read(fd, offset, length)
-    finally:
-        os.close(fd)
 
 
 def _read(fd: int, offset: int, length: int) -> bytes:

@@ -8,8 +8,7 @@ from typing import Protocol
 
 from blockprot.errors import BusyError
 from blockprot.kernels import Bytes
-from blockprot.storage.disk import Disk, File, Space, Unlock, load, make_directories, save
-from blockprot.storage.posix import POSIX, read_file
+from blockprot.storage.disk import Disk, File, Space, Unlock, make_directories, save
 
 _COPY_BYTES = 8 << 20
 
@@ -93,15 +92,10 @@ class DirectoryStore:
             return file.size()
 
     def load(self, name: str) -> bytes:
-        if self.disk is POSIX:
-            return read_file(f"{self.location}/{name}", 0, None)
-        return load(self.disk, self.root / name)
+        return self.disk.read(f"{self.location}/{name}")
 
     def read(self, name: str, offset: int, length: int) -> bytes:
-        if self.disk is POSIX:
-            return read_file(f"{self.location}/{name}", offset, length)
-        with closing(self.disk.open(self.root / name)) as file:
-            return file.read(offset, length)
+        return self.disk.read(f"{self.location}/{name}", offset, length)
 
     def put(self, folder: str, files: Mapping[str, bytes], *, mend: bool = False) -> None:
         directory = self.root / folder
@@ -109,7 +103,7 @@ class DirectoryStore:
             if (
                 not mend
                 and self.disk.exists(directory / name)
-                and load(self.disk, directory / name) != content
+                and self.disk.read(directory / name) != content
             ):
                 raise FileExistsError(errno.EEXIST, "File exists", str(directory / name))
         save(self.disk, directory, files)

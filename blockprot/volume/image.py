@@ -71,12 +71,12 @@ class Image:
         return sums
 
     def _entries(self, lbas: Lbas) -> Sums:
+        entries = np.zeros((len(lbas), 2), np.uint64)
         first, end = (int(lbas.min()), int(lbas.max()) + 1) if len(lbas) >= _PAGE_ENTRIES else (-1, 0)
         if first >= 0 and end - first <= _SPARSEST_STRETCH * len(lbas):
             stretch = np.empty((1, end - first, 2), np.uint64)
             self.table.read_rows(np.array([first * ENTRY_BYTES]), stretch)
-            return stretch[0].take(lbas - first, axis=0)
-        entries = np.zeros((len(lbas), 2), np.uint64)
+            return np.take(stretch[0], lbas - first, axis=0, out=entries)
         self.table.read_rows(lbas * ENTRY_BYTES, entries)
         return entries
 

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from blockprot.errors import InputError
 from blockprot.history.manifest import Config, Count, Digest, Packs, PointId
-from blockprot.storage.disk import Disk, load, save
+from blockprot.storage.disk import Disk, save
 from blockprot.storage.document import both_copies, decode_document, either_copy, encode_document
 from blockprot.storage.locate import is_url
 
@@ -150,7 +150,7 @@ def is_volume(disk: Disk, path: Path) -> bool:
 
 
 def read_state(disk: Disk, file: Path) -> State:
-    return decode_document("volume", load(disk, file), State, str(file))
+    return decode_document("volume", disk.read(file), State, str(file))
 
 
 def load_state(disk: Disk, path: Path) -> State:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from blockprot import Repository, Volume
-from blockprot.storage.disk import is_disk_full, load
+from blockprot.storage.disk import is_disk_full
 from blockprot.volume.check import check_volume
 from tests.crash.campaign import Judge, power_cuts
 from tests.crash.life import RESTORED, VOLUME, Life, Setting
@@ -54,7 +54,7 @@ def test_a_simulated_disk_fills_and_is_given_room(mode, full, elsewhere, room):
     assert len(Repository.open(life.setting.history, disk=crashed).points()) >= len(life.promise.sealed)
     with Volume.open(VOLUME, read_only=True, disk=crashed) as reader:
         reader.restore(1, target := Path("/", elsewhere, RESTORED.name))
-    assert load(crashed, target) == life.promise.sealed[1]
+    assert crashed.read(target) == life.promise.sealed[1]
     reopened = Volume.open(VOLUME, background=False, disk=crashed)
     assert reopened.read(0, reopened.size) == life.content
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from blockprot.storage.disk import SyncError, load, save
+from blockprot.storage.disk import SyncError, save
 from tests.support.simulated_disk import KEEP, SECTOR, TEAR, SimulatedDisk
 
 FOLDER = Path("/main")
@@ -29,7 +29,7 @@ def test_each_sector_keeps_any_version_since_the_sync(disk):
     file = disk.open(FILE, "write")
     file.write(0, b"b" * 2 * SECTOR)
     file.write(0, b"c" * SECTOR)
-    assert outcomes(disk.after_kill(), lambda d: load(d, FILE)[::SECTOR]) == {
+    assert outcomes(disk.after_kill(), lambda d: d.read(FILE)[::SECTOR]) == {
         b"aa",
         b"ab",
         b"ba",
@@ -38,12 +38,12 @@ def test_each_sector_keeps_any_version_since_the_sync(disk):
         b"cb",
     }
     file.sync()
-    assert outcomes(disk, lambda d: load(d, FILE)[::SECTOR]) == {b"cb"}
+    assert outcomes(disk, lambda d: d.read(FILE)[::SECTOR]) == {b"cb"}
 
 
 def test_a_size_and_its_data_are_lost_separately(disk):
     disk.open(FILE, "write").write(2 * SECTOR, b"b")
-    assert outcomes(disk, lambda d: load(d, FILE)[2 * SECTOR :]) == {b"", b"\0", b"b"}
+    assert outcomes(disk, lambda d: d.read(FILE)[2 * SECTOR :]) == {b"", b"\0", b"b"}
 
 
 def test_names_are_lost_one_by_one_and_a_rename_whole(disk):
@@ -67,8 +67,8 @@ def test_a_failed_sync_drops_data_that_reads_still_show(disk):
         file.sync()
     disk.before_step = None
     file.sync()
-    assert load(disk.after_kill(), FILE)[:1] == b"b"
-    assert load(disk.after_power_cut(lambda node: KEEP, None), FILE)[:1] == b"a"
+    assert disk.after_kill().read(FILE)[:1] == b"b"
+    assert disk.after_power_cut(lambda node: KEEP, None).read(FILE)[:1] == b"a"
 
 
 def test_a_full_disk_takes_what_fits_and_still_allows_overwriting(disk):
@@ -77,7 +77,7 @@ def test_a_full_disk_takes_what_fits_and_still_allows_overwriting(disk):
     with pytest.raises(OSError, match="No space"):
         file.write(SECTOR, b"b" * 3 * SECTOR)
     file.write(0, b"c" * SECTOR)
-    assert load(disk, FILE)[::SECTOR] == b"cbb"
+    assert disk.read(FILE)[::SECTOR] == b"cbb"
     file.zero(0, SECTOR)
     assert disk.space(FOLDER).free == SECTOR
     assert list(file.data_extents(0, 1 << 20)) == [(SECTOR, 3 * SECTOR)]

@@ -32,7 +32,6 @@ from blockprot.serve.iscsi.settings import IscsiSettings
 from blockprot.serve.iscsi.targets import Targets
 from blockprot.serve.nbd.connection import talk
 from blockprot.serve.peer import Limits, Peer
-from blockprot.storage.disk import load
 from blockprot.storage.document import both_copies, encode_document
 from blockprot.volume.check import check_volume
 from blockprot.volume.state import JOURNAL, STATE, SYNCED, load_state
@@ -95,14 +94,14 @@ def _use_history(disk):
     with suppress(*REFUSALS):
         repository.diff(0, "latest")
     repository.restore("latest", RESTORED)
-    restored = load(disk, RESTORED).rstrip(b"\0")
+    restored = disk.read(RESTORED).rstrip(b"\0")
     assert any(content.startswith(restored) for content in _life().promise.sealed.values()), "wrong bytes"
 
 
 def _journal_seeds():
     records = _life().volume.backlog
     start, size = records.head, records.journal.size
-    return [load(_life().disk, VOLUME / JOURNAL)[start % size :][: records.journal.tail.position - start]]
+    return [_life().disk.read(VOLUME / JOURNAL)[start % size :][: records.journal.tail.position - start]]
 
 
 @target(_journal_seeds)

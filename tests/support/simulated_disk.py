@@ -9,6 +9,8 @@ import errno
 import os
 import re
 from collections import Counter
+from contextlib import closing
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -164,6 +166,10 @@ class SimulatedDisk:
         if isinstance(self._nodes[number], _Directory):
             raise _error(errno.EISDIR, path)
         return SimulatedFile(self, number, str(path), writable=mode != "read")
+
+    def read(self, path, offset=0, length=None):
+        with closing(self.open(Path(path))) as file:
+            return file.read(offset, file.size() - offset if length is None else length)
 
     def exists(self, path):
         try:

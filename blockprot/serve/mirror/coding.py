@@ -8,6 +8,7 @@ import numpy as np
 from blockprot import kernels
 from blockprot.errors import DamageError
 from blockprot.history.extents import Extents
+from blockprot.history.forms import LIGHT_EDIT
 from blockprot.history.frames import compress, decompress
 from blockprot.history.records import chunk_blocks
 from blockprot.kernels import Blocks, Lbas, Mask, Sums
@@ -18,7 +19,6 @@ FINGERPRINT_BYTES = 16
 
 _XOR, _RAW = 1, 2
 _ENTRY_BYTES = 17
-_LIGHT_EDIT = 1 / 4
 _RECENT_BYTES = 32 << 20
 _MOST_RANGES = 1 << 18
 
@@ -30,7 +30,7 @@ def encode(
     flags = np.zeros(len(lbas), np.uint8)
     if known is not None and base is not None and len(base):
         rows = np.flatnonzero(known)
-        light = kernels.xor_into(base, kernels.select(blocks, known)) < _LIGHT_EDIT * blocks.shape[1]
+        light = kernels.xor_into(base, kernels.select(blocks, known)) < LIGHT_EDIT * blocks.shape[1]
         light &= sums[rows] != 0
         if light.any():
             blocks = blocks.copy()
