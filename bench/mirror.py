@@ -46,7 +46,7 @@ def main():
 @main.command()
 @folder_option
 @click.option("--seconds", default=10, help="The length of a run, which is two batches.")
-@click.option("--rounds", default=3)
+@click.option("--rounds", default=5)
 def pgbench(parent, seconds, rounds):
     """PostgreSQL on ext4. The protocols take turns, and each has caught up before the next starts."""
     protocols = {

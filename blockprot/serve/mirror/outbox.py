@@ -11,6 +11,7 @@ from blockprot.kernels import Blocks, Lbas, Sums
 from blockprot.serve.mirror.messages import Flush, Seal
 
 _ENTRY_OVERHEAD = 512
+_WORTH_SENDING_BYTES = 1 << 20
 
 
 class Write(NamedTuple):
@@ -56,6 +57,8 @@ class Outbox:
         with self.changed:
             if self._count(blocks.nbytes):
                 self._queue(Write(self.number, lbas.copy(), sums.copy(), blocks.copy()))
+                if self._worth_sending():
+                    self.changed.notify_all()
 
     def marked(self, name: str | None, size: int) -> None:
         with self.changed:
@@ -69,6 +72,11 @@ class Outbox:
                     self._queue(Flush(self.number))
                 self._flushed = self.number
             return self.number
+
+    def gather(self, seconds: float) -> None:
+        """If there is only a little to send, waits up to this long for more."""
+        with self.changed:
+            self.changed.wait_for(lambda: not self._unsent or self._worth_sending(), seconds)
 
     def take(self, most_blocks: int) -> list[Entry]:
         """The next flush or seal, or as many whole writes as fit (at least one)."""
@@ -116,6 +124,9 @@ class Outbox:
 
     def close(self) -> None:
         os.close(self.bell)
+
+    def _worth_sending(self) -> bool:
+        return self.pending_bytes >= min(_WORTH_SENDING_BYTES, self.limit_bytes // 2)
 
     def _count(self, size: int) -> bool:
         """Numbers a change, and says whether to queue it."""

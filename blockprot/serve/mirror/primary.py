@@ -172,9 +172,8 @@ class Primary:
                 else:
                     self._converge(link, welcome)
                     self._arrive()
-                    Stream(link, self._outbox, self._volume.block_size, welcome, self._count).run(
-                        self._finishing
-                    )
+                    stream = Stream(link, self._outbox, self._volume.block_size, welcome, self._count)
+                    stream.run(self._finishing, awaited=self._settings.protocol == "sync")
             except (BrokenPipeError, ConnectionResetError):
                 while link.poll():  # The standby may have said why before it hung up.
                     pass

@@ -13,6 +13,8 @@ from blockprot.serve.mirror.messages import Ack, Begin, Commit, Welcome
 from blockprot.serve.mirror.outbox import Outbox, Write
 from blockprot.serve.peer import ProtocolError
 
+_GATHER_SECONDS = 0.025
+
 
 class Stream:
     """Each message holds whole writes and is applied atomically, so the standby always holds a prefix of them."""
@@ -27,8 +29,12 @@ class Stream:
         self._chunk = chunk_blocks(block_size)
         self._most = min(welcome.record_blocks, self._chunk)
 
-    def run(self, finishing: threading.Event) -> None:
-        """Returns once told to finish, with everything durable on the standby."""
+    def run(self, finishing: threading.Event, *, awaited: bool) -> None:
+        """Returns once told to finish, with everything durable on the standby.
+
+        Unless clients await each change, small ones are gathered: a message costs both hosts as much as dozens
+        of blocks do.
+        """
         link, outbox = self._link, self._outbox
         while True:
             entries = outbox.take(self._most)
@@ -44,6 +50,8 @@ class Stream:
                 return
             if not entries:
                 link.wait(outbox.bell)
+            if not (awaited or finishing.is_set()):
+                outbox.gather(_GATHER_SECONDS)
 
     def _send(self, writes: list[Write]) -> None:
         number, lbas, sums, blocks = writes[-1]
