@@ -61,7 +61,17 @@ class _App(click.Group):
             raise _Failure(str(explain(error)), explain(error).exit_code) from error
 
 
-@click.group(cls=_App, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+_EPILOG = """\b
+To begin: blockprot demo, or blockprot init --help.
+For completion in bash: eval "$(_BLOCKPROT_COMPLETE=bash_source blockprot)"
+"""
+
+
+@click.group(
+    cls=_App,
+    epilog=_EPILOG,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(package_name="blockprot")
 def app() -> None:
     """Give a disk a history that runs both ways, and find out what that history is worth."""

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from blockprot.cli.options import DURATION, PATH
+from blockprot.cli.options import DURATION, PATH, Count
 from blockprot.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,28 +27,27 @@ _OPTIONS = (
     click.option(
         "--workload",
         type=PATH,
-        metavar="W",
+        metavar="WORKLOAD",
         help="A workload file, a trace or a volume, for every application.",
     ),
-    click.option("--volume", metavar="V", help="Use only this volume of the trace given to --workload."),
+    click.option("--volume", metavar="NAME", help="Use only this volume of the trace given to --workload."),
     click.option("--outage-rate", metavar="DOLLARS_PER_HOUR", help="What an hour of outage costs."),
     click.option("--loss-rate", metavar="DOLLARS_PER_HOUR", help="What losing an hour of updates costs."),
-    click.option("--rto", metavar="D", help="The longest recovery allowed."),
-    click.option("--rpo", metavar="D", help="The most updates that may be lost."),
+    click.option("--rto", metavar="DURATION", help="The longest recovery allowed."),
+    click.option("--rpo", metavar="DURATION", help="The most updates that may be lost."),
     click.option(
         "--fix",
         metavar="KEY=VALUE",
         multiple=True,
         help="Make one choice for a single application yourself, as in [fixed]. May be repeated.",
     ),
-    click.option("--time", type=DURATION, metavar="D", help="How long a search may take.  [default: 40s]"),
+    click.option("--time", type=DURATION, help="How long a search may take.  [default: 40s]"),
     click.option(
         "--evaluations",
-        type=click.IntRange(min=1),
-        metavar="N",
+        type=Count(1),
         help="How many designs a search may cost. Without --time, its result is repeatable.",
     ),
-    click.option("--seed", type=click.IntRange(min=0), metavar="N", default=0, help="Seeds the search."),
+    click.option("--seed", type=Count(0), default=0, help="Seeds the search."),
 )
 
 

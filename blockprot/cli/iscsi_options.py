@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from blockprot.cli.options import PATH
+from blockprot.cli.options import PATH, Count
 from blockprot.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,8 +28,7 @@ _OPTIONS = (
     ),
     click.option(
         "--listed-points",
-        type=click.IntRange(0),
-        metavar="N",
+        type=Count(0),
         help="List the newest N points in iSCSI discovery.  [default: 8]",
     ),
 )

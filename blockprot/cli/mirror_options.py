@@ -17,12 +17,15 @@ _FLAGS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "--mirror-mode": (
         "protocol",
         "sync async batch",
-        {"type": click.Choice(["sync", "async", "batch"]), "help": "[default: async]"},
+        {
+            "type": click.Choice(["sync", "async", "batch"]),
+            "help": "Wait for the standby, stream to it, or send batches.  [default: async]",
+        },
     ),
     "--mirror-interval": (
         "interval_s",
         "batch",
-        {"type": DURATION, "metavar": "D", "help": "batch: the time between batches.  [default: 1m]"},
+        {"type": DURATION, "metavar": "DURATION", "help": "batch: the time between batches.  [default: 1m]"},
     ),
     "--mirror-lag": (
         "lag_bytes",
@@ -46,7 +49,11 @@ _FLAGS: dict[str, tuple[str, str, dict[str, Any]]] = {
     "--mirror-timeout": (
         "timeout_s",
         "sync async batch",
-        {"type": DURATION, "metavar": "D", "help": "The silence that means a lost link.  [default: 10s]"},
+        {
+            "type": DURATION,
+            "metavar": "DURATION",
+            "help": "The silence that means a lost link.  [default: 10s]",
+        },
     ),
 }
 

@@ -27,6 +27,18 @@ class Quantity(click.ParamType):  # type: ignore[type-arg, unused-ignore]
         return amount
 
 
+class Count(click.ParamType):  # type: ignore[type-arg, unused-ignore]
+    """A whole number in a range, which the help does not spell out."""
+
+    name = "n"
+
+    def __init__(self, least: int, most: int | None = None) -> None:
+        self._range = click.IntRange(least, most)
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        return int(self._range.convert(value, param, ctx))
+
+
 SIZE = Quantity("size", parse_size)
 DURATION = Quantity("duration", parse_duration)
 PATH = click.Path(path_type=Path)

@@ -38,12 +38,12 @@ class _Share(click.ParamType):  # type: ignore[type-arg, unused-ignore]
 
 SHARE = _Share()
 
-dir_option = click.option(
-    "--dir",
+scratch_option = click.option(
+    "--scratch",
     "directory",
     type=PATH,
     metavar="DIR",
-    help="Where to put the scratch volumes, and so which disk is measured.  [default: the temporary folder]",
+    help="Where to put the scratch volumes, and so which disk is measured.  [default: $TMPDIR or /tmp]",
 )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from blockprot.cli.options import DURATION
+from blockprot.cli.options import DURATION, Count
 
 _PERIODS = {"hourly": "hours", "daily": "days", "weekly": "weeks", "monthly": "months", "yearly": "years"}
 _COUNTS = {"last": "Keep the last N points."} | {
@@ -27,10 +27,7 @@ def retention_options(function: Callable[..., None]) -> Callable[..., None]:
         function(retention=Retention(**given) if given else None, **arguments)
 
     options = [
-        *(
-            click.option(f"--keep-{rule}", type=click.IntRange(min=0), metavar="N", help=text)
-            for rule, text in _COUNTS.items()
-        ),
+        *(click.option(f"--keep-{rule}", type=Count(0), help=text) for rule, text in _COUNTS.items()),
         click.option(
             "--keep-within",
             "keep_within_s",

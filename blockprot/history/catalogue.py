@@ -84,6 +84,11 @@ class Catalogue:
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{store.location} is neither a blockprot volume nor a repository.") from None
 
+    def check_format(self) -> None:
+        """Refuses a repository that a newer release has taken on. A volume's own copy of the config cannot tell."""
+        with suppress(OSError, DamageError):
+            either_copy(CONFIG, lambda name: read_config(self.store, name))
+
     def write_config(self, *, mend: bool = False) -> None:
         self.store.prepare("packs", "points")
         document = encode_document("repository", self.config)
@@ -174,6 +179,7 @@ class Catalogue:
         """Keeps out all other maintenance, and starts from history as it now is. Points may still be added."""
         with self._maintaining, ExitStack() as stack:
             if self.store.remote and not self._leased:
+                self.check_format()
                 stack.callback(self.store.lock())
                 stack.callback(setattr, self, "_leased", False)
                 self._leased = True

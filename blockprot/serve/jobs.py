@@ -59,7 +59,7 @@ def _back_up(volume: Volume, progress: Progress) -> None:
 
 
 def _prune(volume: Volume, retention: Retention, progress: Progress) -> None:
-    pruned = pruner_of(volume).prune(retention, progress)
+    pruned = volume.prune(retention, progress=progress)
     if count := len(pruned.plan.drop) - len(pruned.no_room):
         log.info("Pruned %s, which freed %s.", format_count(count, "point"), format_size(pruned.freed_bytes))
     if pruned.no_room:

@@ -12,7 +12,6 @@ from blockprot.recovery.prune import Pruned, Pruner
 from blockprot.serve.control import operation
 from blockprot.storage.posix import POSIX
 from blockprot.volume.locations import repository_at, volume_at
-from blockprot.volume.prune import pruner_of
 from blockprot.volume.state import load_state
 from blockprot.volume.volume import Volume
 
@@ -41,12 +40,12 @@ def pin(location: str, at: str, pinned: bool) -> Point:
 
 @operation(writes=True)
 def prune_volume(volume: Volume, retention: Retention, progress: Progress) -> Pruned:
-    return pruner_of(volume).prune(retention, progress)
+    return volume.prune(retention, progress=progress)
 
 
 @operation(writes=True)
 def pin_in_volume(volume: Volume, at: str, pinned: bool) -> Point:
-    return pruner_of(volume).pin(at, pinned=pinned)
+    return volume.pin(at, pinned=pinned)
 
 
 @contextmanager

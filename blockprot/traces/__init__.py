@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
+from blockprot.traces.measure import profile_trace
 from blockprot.traces.options import TraceOptions
 from blockprot.traces.reader import Trace, open_trace
 from blockprot.traces.requests import Op, Requests
 
-__all__ = ["Op", "Requests", "Trace", "TraceOptions", "demo_trace", "open_trace"]
+__all__ = ["Op", "Requests", "Trace", "TraceOptions", "demo_trace", "open_trace", "profile_trace"]
 
 
 def demo_trace() -> Path:

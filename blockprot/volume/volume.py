@@ -17,12 +17,14 @@ from blockprot.history.keys import Secret
 from blockprot.history.manifest import Point
 from blockprot.history.naming import When, check_name, resolve, time_of
 from blockprot.history.records import chunk_blocks
+from blockprot.history.retention import Retention
 from blockprot.kernels import Blocks, Lbas
 from blockprot.layers import COUPLED, OLD
 from blockprot.progress import Progress, silent
 from blockprot.recovery.changes import written
 from blockprot.recovery.findings import Checked
 from blockprot.recovery.full import store_full
+from blockprot.recovery.prune import Pruned
 from blockprot.recovery.recoverer import Via
 from blockprot.recovery.repository import Location, Past
 from blockprot.recovery.restore import refusal
@@ -35,6 +37,7 @@ from blockprot.volume.check import check_open
 from blockprot.volume.create import check_size, create, new_state
 from blockprot.volume.live import LiveDisk
 from blockprot.volume.opening import Opened, check_adopted, lock_volume, open_parts
+from blockprot.volume.prune import pruner_of
 from blockprot.volume.sources import ImageSource, open_image, read_image
 from blockprot.volume.state import IMAGE, Role
 from blockprot.volume.status import Status, status
@@ -141,6 +144,7 @@ class Volume(LiveDisk, Past):
         try:
             if not store.remote:
                 self._files.callback(store.lock())
+                self.catalogue.check_format()
         except FileNotFoundError:
             raise DamageError(f"The repository {store.location} is missing; is its disk mounted?") from None
         ledger.remove_strays()
@@ -260,6 +264,14 @@ class Volume(LiveDisk, Past):
         check_size(size)
         with self.exclusively():
             return self._change(transaction.cut_tail(self, size), size, name, None, progress)
+
+    def prune(self, retention: Retention, *, progress: Progress = silent) -> Pruned:
+        """Removes the points that no rule keeps. Other threads may go on writing."""
+        return pruner_of(self).prune(retention, progress)
+
+    def pin(self, at: When, *, pinned: bool = True) -> Point:
+        """A pinned point is kept by every prune."""
+        return pruner_of(self).pin(at, pinned=pinned)
 
     def keep_continuous(self, seconds: float | None) -> None:
         """Starts keeping every write, for ``seconds``, or with None stops. The volume remembers this."""

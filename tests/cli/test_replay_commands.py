@@ -71,7 +71,7 @@ def test_several_volumes_need_a_choice(cli, tmp_path):
         ("--seed -1", "--seed must not be negative"),
         ("--verify 1", "--verify must be at least 2"),
         ("--verify some", "a number of points or 'all'"),
-        ("--dir missing", "There is no directory missing"),
+        ("--scratch missing", "There is no directory missing"),
         ("--html trace --force", "trace is the trace"),
         ("--html page", "add --force"),
     ],
@@ -88,7 +88,7 @@ def test_a_trace_with_no_writes_is_refused(cli, tmp_path):
 
 def test_too_little_room_is_said_before_the_work(cli, trace, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: Space(4096, 4096))
-    assert "name another place with --dir" in cli("replay", trace, code=1).stderr
+    assert "name another place with --scratch" in cli("replay", trace, code=1).stderr
 
 
 def test_wrong_bytes_lead_the_report_and_exit_3(cli, trace, monkeypatch):
@@ -105,7 +105,7 @@ def test_wrong_bytes_lead_the_report_and_exit_3(cli, trace, monkeypatch):
 
 
 def test_a_terminated_run_leaves_no_scratch(tmp_path):
-    with subprocess.Popen([sys.executable, "-m", "blockprot", "demo", "--dir", tmp_path]) as process:
+    with subprocess.Popen([sys.executable, "-m", "blockprot", "demo", "--scratch", tmp_path]) as process:
         while process.poll() is None and not any(tmp_path.glob("*/volume-*")):
             time.sleep(0.02)
         process.terminate()

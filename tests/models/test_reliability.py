@@ -38,15 +38,15 @@ def test_the_delay_stops_at_the_next_levels():
 
 @pytest.mark.parametrize("rate", ["10h/year", "10 hours per year", repr(36_000 / YEAR)])
 def test_a_loss_rate_is_a_fraction_or_a_time_a_year(cli, rate):
-    result = cli("reliability", "--example", "file-server-rio", "--loss-rate", rate, "--json").json
+    result = cli("reliability", "--example", "file-server-rio", "--max-loss", rate, "--json").json
     assert result["longest_delay"]["delay_s"] == pytest.approx(0.4 * 3600 / 0.3)
 
 
 def test_a_loss_rate_that_no_delay_holds_exits_3(cli):
-    message = cli("reliability", "--example", "file-server", "--loss-rate", "1e-4", code=3).stderr
+    message = cli("reliability", "--example", "file-server", "--max-loss", "1e-4", code=3).stderr
     assert "even the shortest loses 0.0010959" in message
     assert (
-        "not a loss rate" in cli("reliability", "--example", "file-server", "--loss-rate", "x", code=2).stderr
+        "not a loss rate" in cli("reliability", "--example", "file-server", "--max-loss", "x", code=2).stderr
     )
 
 

@@ -23,7 +23,7 @@ from blockprot.errors import BlockprotError
     "--scratch",
     type=click.Path(exists=True, file_okay=False, writable=True, path_type=Path),
     metavar="DIR",
-    help="Restore the scratch file, in this directory.  [default: $TMPDIR]",
+    help="Restore the scratch file, in this directory.  [default: $TMPDIR or /tmp]",
 )
 @json_option
 def bisect(

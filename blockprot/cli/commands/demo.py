@@ -8,7 +8,7 @@ import click
 
 from blockprot.cli.command import Section, command
 from blockprot.cli.options import force_option, html_option, json_option
-from blockprot.cli.replaying import dir_option, finish, run
+from blockprot.cli.replaying import finish, run, scratch_option
 
 _FIRST_S = 240.0
 """All twelve minutes would write over 5 GB, which is too long a wait."""
@@ -19,14 +19,14 @@ _ROOM, _ROOM_FOR_WHOLE = 2 << 30, 6 << 30
 
 @command(Section.MEASURE, example="blockprot demo --html demo.html")
 @click.option("--whole", is_flag=True, help="Replay all 12 minutes of the trace, not the first 4.")
-@dir_option
+@scratch_option
 @html_option
 @json_option
 @force_option
 def demo(whole: bool, directory: Path | None, html: Path | None, as_json: bool, force: bool) -> None:
     """See what each mode can recover, on a bundled PostgreSQL trace.
 
-    Without --dir it works in /dev/shm if there is room, so that a slow disk does not keep you waiting.
+    Without --scratch it works in /dev/shm if there is room, so that a slow disk does not keep you waiting.
     """
     from blockprot.experiments.replay import Settings
     from blockprot.report.replay import demo_text

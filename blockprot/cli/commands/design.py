@@ -7,7 +7,7 @@ import click
 from blockprot.cli.command import Section, command
 from blockprot.cli.design_options import SOLVER, Request, request_options
 from blockprot.cli.model_inputs import deliver
-from blockprot.cli.options import PATH, force_option, html_option, json_option
+from blockprot.cli.options import PATH, Count, force_option, html_option, json_option
 from blockprot.cli.output import check_writable, print_json, progress_bar, warn, write_text
 from blockprot.cli.scheduler import scheduler_option
 from blockprot.errors import InfeasibleError, InputError
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 @click.option("--solver", type=SOLVER, default="best", help="For shared sites. The last three are baselines.")
 @click.option(
     "--runs",
-    type=click.IntRange(1, 10_000),
+    type=Count(1, 10_000),
     default=1,
     metavar="N",
     help="Keep the best of N independent searches, run in parallel.",

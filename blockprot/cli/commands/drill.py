@@ -16,7 +16,12 @@ from blockprot.errors import InfeasibleError
 
 @command(Section.PLAN, example="blockprot drill db --policy db.toml --scratch /mnt/spare")
 @volume_argument
-@click.option("--policy", type=PATH, metavar="FILE", help="[default: the one that the volume last ran]")
+@click.option(
+    "--policy",
+    type=PATH,
+    metavar="FILE",
+    help="The policy to drill.  [default: the one that the volume last ran]",
+)
 @click.option("--scratch", type=PATH, metavar="DIR", help="Recover into here.  [default: $TMPDIR or /tmp]")
 @html_option
 @force_option

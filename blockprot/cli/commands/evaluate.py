@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 @click.option(
     "--workload",
     type=PATH,
-    metavar="W",
+    metavar="WORKLOAD",
     help="A workload file, a trace or a volume, in place of the design's own.",
 )
-@click.option("--volume", metavar="V", help="Use only this volume of the trace given to --workload.")
+@click.option("--volume", metavar="NAME", help="Use only this volume of the trace given to --workload.")
 @click.option(
     "--rule",
     type=click.Choice(["streamed", "two-stage"], case_sensitive=False),

@@ -18,7 +18,7 @@ _SOURCES = ("blockprot.models.figures", "blockprot.design.figures")
 @force_option
 @json_option
 def figures(differences: bool, html: Path | None, force: bool, as_json: bool) -> None:
-    """Check the models against the figures that their papers published."""
+    """Check the models against their papers' figures."""
     from blockprot.report.figures import figures_page
 
     check_writable(html, force)

@@ -27,7 +27,11 @@ from blockprot.units import format_size
 @click.option(
     "--block-size", type=SIZE, default="4K", show_default=True, help="The unit in which changes are kept."
 )
-@click.option("--journal-size", type=SIZE, help="[default: half the volume, from 4M to 512M]")
+@click.option(
+    "--journal-size",
+    type=SIZE,
+    help="Room for writes that are not yet in the image.  [default: half the volume, from 4M to 512M]",
+)
 @click.option("--no-backup", is_flag=True, help="Do not store point 0 in full.")
 @click.option(
     "--encrypt",

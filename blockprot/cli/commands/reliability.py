@@ -12,12 +12,13 @@ from blockprot.errors import InputError
 @command(
     Section.PLAN,
     example="blockprot reliability --example file-server --example file-server-rio\n"
-    "blockprot reliability server.toml --loss-rate 10h/year",
+    "blockprot reliability server.toml --max-loss 10h/year",
 )
 @files_argument
 @examples_option
 @click.option(
-    "--loss-rate",
+    "--max-loss",
+    "loss_rate",
     metavar="RATE",
     help="Find the longest write-back delay that holds this, as 0.0011 or 10h/year.",
 )
@@ -53,7 +54,7 @@ def reliability(
         target = model.parse_loss_rate(loss_rate)
         delays: list[model.Delay | None] = [model.longest_delay(r.hierarchy, target, level) for r in results]
     elif level and len(results) == 1:
-        raise InputError("--level needs a loss rate to hold; add --loss-rate.")
+        raise InputError("--level needs a loss rate to hold; add --max-loss.")
     else:
         delays = [None, *(model.matching_delay(result, results[0], level) for result in results[1:])]
     documents = list(map(reliability_json, results, delays))

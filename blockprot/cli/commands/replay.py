@@ -9,7 +9,7 @@ import click
 
 from blockprot.cli.command import Section, command
 from blockprot.cli.options import DURATION, PATH, force_option, html_option, json_option
-from blockprot.cli.replaying import SHARE, dir_option, finish, run
+from blockprot.cli.replaying import SHARE, finish, run, scratch_option
 from blockprot.cli.trace_options import trace_options
 from blockprot.errors import InputError
 
@@ -28,7 +28,9 @@ if TYPE_CHECKING:
 )
 @click.option("--every", type=DURATION, default="5m", show_default=True, help="The time between points.")
 @click.option("--first", type=DURATION, help="Replay only this much of the trace, from its start.")
-@click.option("--depth", default=32, show_default=True, help="How many requests reach the engine together.")
+@click.option(
+    "--depth", metavar="N", default=32, show_default=True, help="How many requests reach the engine together."
+)
 @click.option(
     "--compressibility",
     type=SHARE,
@@ -39,13 +41,15 @@ if TYPE_CHECKING:
 @click.option(
     "--change", type=SHARE, default="100%", show_default=True, help="How much of a block a write changes."
 )
-@click.option("--seed", default=0, show_default=True, help="Of the data, and of the sample of points.")
+@click.option(
+    "--seed", metavar="N", default=0, show_default=True, help="Of the data, and of the sample of points."
+)
 @click.option(
     "--verify",
     metavar="N|all",
     help="The most points to recover each way; of more, a sample is taken.  [default: 32 to 100, by size]",
 )
-@dir_option
+@scratch_option
 @trace_options
 @html_option
 @json_option

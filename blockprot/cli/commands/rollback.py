@@ -14,9 +14,9 @@ from blockprot.cli.volume_options import POINT_HELP, name_option, print_point, v
 @name_option
 @json_option
 def rollback(vol: Path, to: str, name: str | None, as_json: bool) -> None:
-    """Return the live disk to a point, in a way that can be taken back.
+    """Return the live disk to a point, as a new point.
 
-    The result is a new point. Anything written since the last one is sealed first, so nothing is lost.
+    Anything written since the last point is sealed first, so the rollback can be taken back.
     """
     from blockprot.recovery.restore import UnrecoverableError
     from blockprot.serve.control import refuse_if_served

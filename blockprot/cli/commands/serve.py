@@ -6,7 +6,7 @@ import click
 from blockprot.cli.command import Section, command
 from blockprot.cli.iscsi_options import iscsi_options
 from blockprot.cli.mirror_options import mirror_options
-from blockprot.cli.options import DURATION, PATH, force_option
+from blockprot.cli.options import DURATION, PATH, Count, force_option
 from blockprot.cli.output import check_writable
 from blockprot.cli.retention_options import retention_options
 from blockprot.cli.volume_options import volume_argument
@@ -25,23 +25,23 @@ if TYPE_CHECKING:
 )
 @volume_argument
 @click.option("--socket", type=PATH, help="Serve NBD on this Unix socket.  [default: VOL/nbd.sock]")
-@click.option("--port", type=click.IntRange(0, 65535), metavar="N", help="Serve NBD on this TCP port.")
+@click.option("--port", type=Count(0, 65535), help="Serve NBD on this TCP port.")
 @click.option("--bind", metavar="HOST", help="The address for --port.  [default: 127.0.0.1]")
 @click.option("--tls", type=PATH, metavar="DIR", help="Over TCP, require TLS with the certificates in DIR.")
 @iscsi_options
 @click.option("--insecure", is_flag=True, help="Allow an address other than loopback without authentication.")
 @click.option("--policy", type=PATH, metavar="FILE", help="Take the schedule and the mirror from this file.")
-@click.option("--every", type=DURATION, metavar="D", help="Seal a point this often.")
+@click.option("--every", type=DURATION, help="Seal a point this often.")
 @click.option("--before", metavar="COMMAND", help="Run this shell command before each scheduled point.")
 @click.option("--after", metavar="COMMAND", help="Run this as soon as the point's moment is fixed.")
 @click.option(
     "--hook-timeout",
     type=DURATION,
     default="60s",
-    metavar="D",
+    metavar="DURATION",
     help="Kill either after this.  [default: 60s]",
 )
-@click.option("--backup-every", type=DURATION, metavar="D", help="Store a point in full this often.")
+@click.option("--backup-every", type=DURATION, help="Store a point in full this often.")
 @retention_options
 @click.option(
     "--continuous",
@@ -51,12 +51,10 @@ if TYPE_CHECKING:
     metavar="[WINDOW]",
     help="Keep every write for this long, so that any instant can be had.  [alone: 24h]",
 )
-@click.option("--flush-delay", type=DURATION, metavar="D", help="Flush unflushed writes within this time.")
+@click.option("--flush-delay", type=DURATION, help="Flush unflushed writes within this time.")
 @click.option("--record", type=PATH, metavar="FILE", help="Write the traffic to FILE as a fio log.")
 @click.option("--metrics", metavar="[HOST:]PORT", help="Serve Prometheus metrics here.")
-@click.option(
-    "--max-clients", type=click.IntRange(1), default=64, metavar="N", help="Refuse more.  [default: 64]"
-)
+@click.option("--max-clients", type=Count(1), default=64, help="Refuse more.  [default: 64]")
 @mirror_options
 @force_option
 def serve(

@@ -14,7 +14,7 @@ from blockprot.cli.volume_options import volume_argument
     "--tls", type=PATH, metavar="DIR", help="Require TLS and client certificates, laid out as QEMU's are."
 )
 @click.option("--insecure", is_flag=True, help="Allow an address other than loopback without authentication.")
-@click.option("--every", type=DURATION, metavar="D", help="Seal a point this often, beside the primary's.")
+@click.option("--every", type=DURATION, help="Seal a point this often, beside the primary's.")
 @click.option(
     "--force", is_flag=True, help="Follow even if VOL holds another disk, which is kept as a point."
 )

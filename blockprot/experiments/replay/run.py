@@ -85,7 +85,7 @@ def _check_room(scratch: Path, images: int) -> None:
     if (free := shutil.disk_usage(scratch).free) < images:
         raise BlockprotError(
             f"The replay needs over {format_size(images)} and {scratch.parent} has {format_size(free)} free;"
-            " name another place with --dir, or replay less with --first."
+            " name another place with --scratch, or replay less with --first."
         )
 
 
