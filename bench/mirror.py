@@ -105,7 +105,8 @@ def pgbench(parent, seconds, rounds):
 def trace(parent, speed):
     """The bundled trace over NBD, with a batch for each of its minutes, against its unique update rate."""
     (profile,) = json.loads(run(*BLOCKPROT, "profile", demo_trace(), "--window", "1m", "--json"))["volumes"]
-    predicted = profile["unique_update_rate"][0]["mean"] * profile["duration_s"] / 4096
+    seconds = profile["duration_s"] // 60 * 60  # The rate is that of the complete minutes.
+    predicted = profile["unique_update_rate"][0]["mean"] * seconds / 4096
     writes = [
         request
         for batch in open_trace([demo_trace()]).batches()
@@ -117,6 +118,7 @@ def trace(parent, speed):
             strict=True,
         )
     ]
+    writes = [write for write in writes if write[0] < writes[0][0] + seconds * 1e9]
     with tempfile.TemporaryDirectory(dir=parent) as scratch, ExitStack() as stack:
         volume = Path(scratch, "vol")
         run(*BLOCKPROT, "init", volume, "--size", "1G", "--journal-size", "128M")

@@ -1,44 +1,38 @@
 """A repository's files, and the order in which they change. See docs/format.md.
 
-A point exists once its manifest does, and its packs are durable before that. History is the chain of
-manifests from the newest back through each one's parent, so one new revision can drop any number of points.
+A point exists once its manifest does, and its packs are durable before that.
 """
 
 import re
 import secrets
 import threading
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Self
 
 import msgspec
 from msgspec.structs import replace
 
-from blockprot.errors import BusyError, DamageError, InputError, StoppedError, UnreachableError
-from blockprot.history.keys import Secret, envelope_for, with_new_key
+from blockprot.errors import BusyError, InputError, StoppedError, UnreachableError
+from blockprot.history.chain import CONFIG, MANIFEST_NAME, Chain, manifest_name, read_config
+from blockprot.history.envelope import Envelope
+from blockprot.history.keys import Secret, with_new_key
 from blockprot.history.manifest import Config, Manifest
 from blockprot.history.shelf import Shelf
 from blockprot.layers import Layer, load_layer
 from blockprot.storage.disk import SyncError
-from blockprot.storage.document import both_copies, decode_document, decode_json, either_copy, encode_document
+from blockprot.storage.document import both_copies, either_copy, encode_document
 from blockprot.storage.reserve import grow_reserve, release_reserve
 from blockprot.storage.store import Store
 
-CONFIG = "config"
 UNFINISHED = "unfinished"
 """Present while maintenance may have left files that nothing refers to."""
 
 INCOMING = "incoming"
 """In a remote store, a claim named ``POINT-PACK`` on each pack that is on its way."""
 
-_MANIFEST_FILE = re.compile(r"(\d{10})-(\d{1,9})(\.copy)?")
+_MANIFEST_FILE = re.compile(rf"{MANIFEST_NAME.pattern}(\.copy)?")
 _PACK_FILE = re.compile(r"[0-9a-f]{32}")
 _CLAIM_FILE = re.compile(r"(\d{1,10})-([0-9a-f]{32})")
-
-
-def manifest_name(point: int, revision: int) -> str:
-    return f"{point:010}-{revision}"
 
 
 def new_config(mode: str, block_size: int, secret: Secret | None = None) -> Config:
@@ -48,85 +42,26 @@ def new_config(mode: str, block_size: int, secret: Secret | None = None) -> Conf
     return with_new_key(Config(secrets.token_hex(16), mode, block_size), secret)
 
 
-def read_config(store: Store, name: str) -> Config:
-    return decode_document("repository", store.load(name), Config, f"{store.location}/{name}")
-
-
-def is_repository(store: Store) -> bool:
-    return any(map(store.exists, both_copies(CONFIG)))
-
-
-class Catalogue:
+class Catalogue(Chain):
     """Safe to share between threads. Whoever changes it must hold its store's lock."""
 
-    def __init__(self, store: Store, config: Config, secret: Secret | None = None) -> None:
-        self.store = store
-        self.config = config
-        self.shelf = Shelf(store, envelope_for(config, secret, store.location), config.block_size)
-        self._chain: tuple[Manifest, ...] | None = None
+    def __init__(self, store: Store, config: Config, envelope: Envelope) -> None:
+        super().__init__(store, config, envelope)
+        self.shelf = Shelf(store, self.envelope, config.block_size)
         self._appended: int | None = None
         self._leased = False
-        self.unreadable: list[int] = []
-        """As of the last listing, the points that have manifest files and no sound one."""
-        # Readers take only the last of these, so a slow upload never holds them up.
+        # Readers take neither of these, so a slow upload never holds them up.
         self._maintaining = threading.RLock()
         self._changing = threading.RLock()
-        self._listing = threading.RLock()
 
     @property
     def layer(self) -> Layer:
         return load_layer(self.config.mode)
 
-    @classmethod
-    def open(cls, store: Store, secret: Secret | None = None) -> Self:
-        try:
-            return cls(store, either_copy(CONFIG, lambda name: read_config(store, name)), secret)
-        except (FileNotFoundError, NotADirectoryError):
-            raise InputError(f"{store.location} is neither a blockprot volume nor a repository.") from None
-
-    def check_format(self) -> None:
-        """Refuses a repository that a newer release has taken on. A volume's own copy of the config cannot tell."""
-        with suppress(OSError, DamageError):
-            either_copy(CONFIG, lambda name: read_config(self.store, name))
-
     def write_config(self, *, mend: bool = False) -> None:
         self.store.prepare("packs", "points")
         document = encode_document("repository", self.config)
         self.store.put("", dict.fromkeys(both_copies(CONFIG), document), mend=mend)
-
-    def manifests(self) -> tuple[Manifest, ...]:
-        """Oldest first; the same object until history changes. One whose parent is absent marks a gap."""
-        with self._listing:
-            if self._chain is None:
-                self._chain = self._load_chain()
-            return self._chain
-
-    def refresh(self) -> None:
-        """Looks again, in case another process has changed the repository."""
-        with self._listing:
-            if (chain := self._load_chain()) != self._chain:
-                self._chain = chain
-
-    def revisions(self) -> dict[int, list[int]]:
-        """For each point that has manifest files, their revisions, newest first."""
-        found: dict[int, list[int]] = {}
-        for name in {name.removesuffix(".copy") for name in self.store.names("points")}:
-            if _MANIFEST_FILE.fullmatch(name) and not name.endswith(".copy"):
-                if (point := int(name[:10])) in found:
-                    found[point] = sorted({*found[point], int(name[11:])}, reverse=True)
-                else:
-                    found[point] = [int(name[11:])]
-        return found
-
-    def read_manifest(self, name: str) -> Manifest:
-        """Reads one copy. Raises ``OSError`` or ``DamageError``."""
-        file = f"points/{name}"
-        place, stored = f"{self.store.location}/{file}", memoryview(self.store.load(file))
-        try:
-            content = self.shelf.envelope.unwrap(stored, self._context(name.removesuffix(".copy")))
-        except DamageError as error:
-            raise DamageError(f"{place} is damaged: {error}.") from error
-        return decode_json(content, Manifest, place)
 
     def append(self, manifest: Manifest, source: Store | None = None) -> None:
         """Adds the newest point, with its packs from ``source`` unless they are here. Safe to repeat."""
@@ -168,7 +103,7 @@ class Catalogue:
 
     def write_manifest(self, manifest: Manifest, *, mend: bool = False) -> None:
         name = manifest_name(manifest.id, manifest.revision)
-        stored = b"".join(self.shelf.envelope.wrap(msgspec.json.encode(manifest), self._context(name)))
+        stored = b"".join(self.envelope.wrap(msgspec.json.encode(manifest), self._context(name)))
         try:
             self.store.put("points", dict.fromkeys(both_copies(name), stored), mend=mend)
         except FileExistsError:
@@ -256,9 +191,6 @@ class Catalogue:
         )
         return bool(chain) and linked and chain[-1].id >= max(revisions, default=0)
 
-    def _context(self, name: str) -> str:
-        return f"{self.config.id}:{name}"
-
     def _newest(self, at_least: int) -> int | None:
         if either_copy(CONFIG, lambda name: read_config(self.store, name)).id != self.config.id:
             raise BusyError(f"{self.store.location} now holds the history of another volume.")
@@ -277,27 +209,3 @@ class Catalogue:
 
     def _other_writer(self, manifest: Manifest) -> BusyError:
         return BusyError(f"Another writer has stored point {manifest.id} in {self.store.location}.")
-
-    def _read_newest(self, point: int, revisions: list[int]) -> Manifest | None:
-        for revision in revisions:
-            try:
-                return either_copy(manifest_name(point, revision), self.read_manifest)
-            except (FileNotFoundError, DamageError):
-                continue
-        return None
-
-    def _load_chain(self) -> tuple[Manifest, ...]:
-        revisions = self.revisions()
-        while True:
-            points = sorted(revisions, reverse=True)
-            with ThreadPoolExecutor(32) as pool:
-                each = pool.map if self.store.remote else map
-                found = list(each(lambda point: self._read_newest(point, revisions[point]), points))
-            if None not in found or revisions == (revisions := self.revisions()):
-                break  # Otherwise a writer replaced some files while they were being read.
-        self.unreadable = [point for point, manifest in zip(points, found, strict=True) if not manifest]
-        chain: list[Manifest] = []
-        for manifest in filter(None, found):
-            if not chain or (chain[-1].parent is not None and manifest.id <= chain[-1].parent):
-                chain.append(manifest)
-        return tuple(reversed(chain))

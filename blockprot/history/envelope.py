@@ -1,11 +1,15 @@
 """What protects each stored piece: a checksum, or authenticated encryption."""
 
-from typing import Protocol
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Protocol
 
 import xxhash
 
 from blockprot.errors import DamageError
-from blockprot.kernels import Bytes
+
+if TYPE_CHECKING:
+    from blockprot.kernels import Bytes
 
 
 class Envelope(Protocol):

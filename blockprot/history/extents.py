@@ -5,11 +5,9 @@ from typing import Self
 
 import numpy as np
 
+from blockprot.history.manifest import END as END
 from blockprot.kernels import Ints, Lbas, Mask
 from blockprot.units import format_count
-
-END = 1 << 62
-"""Past the last block of any disk."""
 
 
 def distinct(*arrays: Lbas) -> Lbas:

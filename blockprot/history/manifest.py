@@ -4,7 +4,8 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
-from blockprot.history.extents import END
+END = 1 << 62
+"""Past the last block of any disk."""
 
 PACK_RECORDS = 1 << 14
 """The most records in a pack."""
@@ -46,7 +47,7 @@ class PackRef(Struct, frozen=True, gc=False):
 Packs = tuple[PackRef, ...]
 
 
-class Point(Struct, frozen=True):
+class Point(Struct, frozen=True, gc=False):
     """A sealed state of the disk, as users see it."""
 
     id: int

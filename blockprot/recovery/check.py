@@ -5,12 +5,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from msgspec.structs import replace
-
 from blockprot.errors import DamageError, InputError
-from blockprot.history.catalogue import CONFIG, UNFINISHED, Catalogue, manifest_name, read_config
+from blockprot.history.catalogue import UNFINISHED, Catalogue
+from blockprot.history.chain import CONFIG, manifest_name, read_config
 from blockprot.history.digest import EMPTY
-from blockprot.history.keys import NO_SECRET, Secret
+from blockprot.history.keys import Secret
 from blockprot.history.manifest import Config, Manifest, PackRef, Packs
 from blockprot.history.shelf import Shelf
 from blockprot.progress import Progress, silent
@@ -114,10 +113,7 @@ class Survey:
 
     def __init__(self, catalogue: Catalogue, progress: Progress) -> None:
         self.store = catalogue.store
-        # The envelope is borrowed, since the secret that made it is not kept.
-        self.catalogue = Catalogue(self.store, replace(catalogue.config, encryption=None), NO_SECRET)
-        self.catalogue.config = catalogue.config
-        self.catalogue.shelf = Shelf(self.store, catalogue.shelf.envelope, catalogue.config.block_size)
+        self.catalogue = Catalogue(self.store, catalogue.config, catalogue.envelope)
         self.packs: dict[str, Scrubbed] = {}
         self.bytes_read = 0
         self._progress = progress

@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from msgspec.structs import replace
 
 from blockprot.errors import DamageError, InputError
-from blockprot.history.catalogue import Catalogue, manifest_name
+from blockprot.history.catalogue import Catalogue
+from blockprot.history.chain import manifest_name
 from blockprot.history.keys import Secret
 from blockprot.history.manifest import Manifest, Point
 from blockprot.history.prune_plan import can_redo, is_full

@@ -8,7 +8,8 @@ from msgspec.structs import replace
 
 from blockprot.errors import InputError
 from blockprot.history import keys
-from blockprot.history.catalogue import CONFIG, Catalogue, is_repository, read_config
+from blockprot.history.catalogue import Catalogue
+from blockprot.history.chain import CONFIG, is_repository, read_config
 from blockprot.history.keys import DEST_PREFIX, NO_SECRET, Secret, with_new_key
 from blockprot.history.manifest import Config
 from blockprot.storage.document import both_copies, either_copy
@@ -38,7 +39,7 @@ def open_destination(
             config = either_copy(CONFIG, lambda name: read_config(store, name))
             if replace(config, encryption=None) != replace(origin.config, encryption=None):
                 raise InputError(f"{store.location} holds the history of another volume; name another place.")
-            target = Catalogue(store, config, choose(config))
+            target = Catalogue.of(store, config, choose(config))
         else:
             target = early or _new(store, origin.config, choose)
         if not all(map(store.exists, both_copies(CONFIG))):
@@ -54,7 +55,7 @@ def _new(store: Store, config: Config, choose: Callable[[Config | None], Secret]
     if taken:
         raise InputError(f"{store.location} is neither empty nor a repository; name another place.")
     secret = choose(None)
-    return Catalogue(store, with_new_key(config, secret), secret)
+    return Catalogue.of(store, with_new_key(config, secret), secret)
 
 
 def _place(store: Store) -> object:

@@ -1,7 +1,6 @@
 """The records of many steps, merged by block, and loaded one window of addresses at a time."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from threading import Lock
 from typing import Final
@@ -16,6 +15,7 @@ from blockprot.history.pack_index import RANDOM
 from blockprot.history.records import RECORD, Records, drop
 from blockprot.kernels import Ints, Lbas
 from blockprot.recovery.timeline import Step
+from blockprot.storage.store import mapper
 
 ROW = np.dtype(
     [
@@ -89,8 +89,7 @@ class RecordIndex:
 
         packs = np.flatnonzero((self._firsts < end) & (self._ends > first)).tolist()
         pieces, places, unreadable = [], [], []
-        with ThreadPoolExecutor(32) as pool:
-            each = pool.map if any(step.shelf.store.remote for step in self.steps[:1]) else map
+        with mapper(any(step.shelf.store.remote for step in self.steps[:1])) as each:
             for pack, records in zip(packs, each(read, packs), strict=True):
                 if records is None:
                     unreadable.append(pack)

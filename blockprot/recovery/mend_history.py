@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from blockprot.history.catalogue import manifest_name
+from blockprot.history.chain import manifest_name
 from blockprot.history.digest import EMPTY
 from blockprot.history.extents import END
 from blockprot.history.manifest import Manifest

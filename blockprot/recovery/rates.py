@@ -6,7 +6,7 @@ Each probe starts with the source out of the page cache and ends with a sync, as
 import os
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,8 +27,8 @@ _STRIPE_BYTES = 256 << 20
 """The system reads up to some tens of megabytes past the end of each stripe, which a recovery would not waste."""
 
 _SYNC_PAUSE_SECONDS = 0.1
-_SAMPLE_SHARE = 4
-_SAMPLE_BYTES = 1 << 30
+_SAMPLE_SHARE = 2
+_SAMPLE_BYTES = 2 << 30
 _SPARE_BYTES = 256 << 20
 """Left free in scratch space, which a live volume may share."""
 
@@ -66,7 +66,7 @@ class Rates:
     together: float
     """Both at once, which is slower than either if they share a disk or the processors."""
     sync_s: float
-    """The longest that syncing a small file took meanwhile."""
+    """The longest that syncing a small file took while the target was written."""
 
     @property
     def slowest(self) -> float:
@@ -99,16 +99,21 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
     def write() -> None:
         _write(scratch / "probe", feed.size, used, noise.reshape(-1, feed.block_size))
 
-    def both() -> None:
-        with ThreadPoolExecutor(2) as pool, closing(POSIX.open(scratch / "small", "create")) as small:
-            jobs: list[Future[object]] = [pool.submit(write), pool.submit(read)]
-            while wait(jobs, _SYNC_PAUSE_SECONDS).not_done:
+    def write_beside_small_syncs() -> None:
+        with ThreadPoolExecutor(1) as pool, closing(POSIX.open(scratch / "small", "create")) as small:
+            job = pool.submit(write)
+            while wait([job], _SYNC_PAUSE_SECONDS).not_done:
                 began = time.perf_counter()
                 small.write(small.size(), bytes(feed.block_size))
                 small.sync()
                 syncs.append(time.perf_counter() - began)
-            for job in jobs:
-                job.result()
+            job.result()
+
+    def both() -> None:
+        with ThreadPoolExecutor(1) as pool:
+            job = pool.submit(write)
+            read()
+            job.result()
 
     def timed(work: Callable[[], object]) -> float:
         progress("Measuring device rates", 0, None)
@@ -122,7 +127,7 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
         return seconds
 
     empty, syncs = timed(write), list[float]()
-    seconds = [timed(lambda: used.extend(read())), timed(write), timed(both)]
+    seconds = [timed(lambda: used.extend(read())), timed(write_beside_small_syncs), timed(both)]
     sampled = sum(map(len, sample)) * feed.block_size
     source, target, together = (sampled / each for each in seconds)
     return Rates(total, opening + empty, source, target, together, max([empty, *syncs]))

@@ -11,14 +11,14 @@ from blockprot.serve.control import connect, operation
 from blockprot.storage.locate import is_url
 from blockprot.storage.posix import POSIX
 from blockprot.volume.check import check_open, check_volume, was_volume
+from blockprot.volume.locations import repository_in
 from blockprot.volume.repair import Choices, repair_open, repair_volume
-from blockprot.volume.state import HISTORY
 from blockprot.volume.volume import Volume
 
 
 def check(location: str, progress: Progress) -> Checked:
     if not _is_volume(location):
-        return check_repository(_repository(location), progress=progress)
+        return check_repository(repository_in(location), progress=progress)
     if _is_served(location):
         return check_served(Path(location), progress)
     return check_volume(location, progress=progress)
@@ -33,7 +33,7 @@ def repair(location: str, choices: Choices, progress: Progress) -> Checked:
     if not _is_volume(location):
         if choices != Choices():
             raise InputError(f"{location} is not a volume, so only plain --repair applies to it.")
-        return repair_repository(_repository(location), progress=progress)
+        return repair_repository(repository_in(location), progress=progress)
     if _is_served(location):
         return repair_served(Path(location), choices, progress)
     return repair_volume(location, choices, progress=progress)
@@ -52,9 +52,3 @@ def _is_served(location: str) -> bool:
     if connection := connect(Path(location)):
         connection.close()
     return connection is not None
-
-
-def _repository(location: str) -> str:
-    """The repository itself, or the one inside all that is left of a volume."""
-    inside = Path(location, HISTORY)
-    return str(inside) if not is_url(location) and inside.is_dir() else location

@@ -4,15 +4,19 @@ Nothing is durable until it is synced: a file's content and size by ``File.sync`
 directory by ``Disk.sync_directory``. Failures are ``OSError``.
 """
 
+from __future__ import annotations
+
 import errno
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
-from numpy.typing import NDArray
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
 
-from blockprot.kernels import Bytes, Ints
+    from blockprot.kernels import Bytes, Ints
+
 
 Mode = Literal["read", "write", "create"]
 """``create`` makes a new file, and fails if the name is taken."""

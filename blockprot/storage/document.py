@@ -34,12 +34,8 @@ def decode_document(kind: str, data: bytes, shape: type[T], place: str) -> T:
             f"{place} is in {kind} format {int(match[4])}, and this blockprot reads up to format {FORMAT}; "
             "upgrade blockprot."
         )
-    return decode_json(match[5], shape, place)
-
-
-def decode_json(data: bytes | memoryview, shape: type[T], place: str) -> T:
     try:
-        return msgspec.json.decode(data, type=shape)
+        return msgspec.json.decode(match[5], type=shape)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise DamageError(f"{place} is malformed: {error}.") from None
 

@@ -1,21 +1,27 @@
 """The real file system."""
 
+from __future__ import annotations
+
 import errno
 import fcntl
+import importlib
 import os
 import stat
 import threading
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from numpy.typing import NDArray
-
-from blockprot import kernels
 from blockprot.errors import InputError
-from blockprot.kernels import Bytes, Ints
 from blockprot.storage import linux
 from blockprot.storage.disk import Disk, Mode, Space, SyncError, Unlock
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from blockprot.kernels import Bytes, Ints
 
 _FLAGS = {"read": os.O_RDONLY, "write": os.O_RDWR, "create": os.O_RDWR | os.O_CREAT | os.O_EXCL}
 _ZEROS = bytes(1 << 20)
@@ -59,7 +65,7 @@ class PosixFile:
         return _read(self._fd, offset, length)
 
     def read_rows(self, offsets: Ints, out: NDArray[Any]) -> None:
-        kernels.read_rows(self._fd, offsets, out)
+        _kernels().read_rows(self._fd, offsets, out)
 
     def write(self, offset: int, *pieces: Bytes) -> None:
         try:
@@ -72,7 +78,7 @@ class PosixFile:
 
     def write_rows(self, offsets: Ints, rows: NDArray[Any]) -> None:
         try:
-            kernels.write_rows(self._fd, offsets, rows)
+            _kernels().write_rows(self._fd, offsets, rows)
         except OSError as error:
             error.filename = self._path
             raise
@@ -182,6 +188,12 @@ class PosixDisk:
     def space(self, path: Path) -> Space:
         status = os.statvfs(path)
         return Space(status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize)
+
+
+@cache
+def _kernels() -> ModuleType:
+    """They bring in NumPy, which listing points can do without."""
+    return importlib.import_module("blockprot.kernels")
 
 
 def _read(fd: int, offset: int, length: int) -> bytes:

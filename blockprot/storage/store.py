@@ -1,16 +1,22 @@
 """Stores of immutable files, named ``folder/name`` or ``name``. This one keeps them in a directory."""
 
+from __future__ import annotations
+
 import errno
-from collections.abc import Iterable, Mapping
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from blockprot.errors import BusyError
-from blockprot.kernels import Bytes
 from blockprot.storage.disk import Disk, File, Space, Unlock, make_directories, save
 
+if TYPE_CHECKING:
+    from blockprot.kernels import Bytes
+
 _COPY_BYTES = 8 << 20
+_REQUESTS_AT_ONCE = 32
 
 
 class Sink(Protocol):
@@ -54,7 +60,7 @@ class Store(Protocol):
     def create(self, name: str) -> Sink:
         """Starts a large file. It is durable once it is finished and its folder is synced."""
 
-    def take(self, name: str, source: "Store") -> None:
+    def take(self, name: str, source: Store) -> None:
         """Like ``create``, with the content that the name has in another store."""
 
     def sync(self, folder: str) -> None: ...
@@ -80,7 +86,7 @@ class DirectoryStore:
 
     def names(self, folder: str, after: str = "") -> list[str]:
         try:
-            return [name for name in self.disk.names(self.root / folder) if name > after]
+            return list(filter(after.__lt__, self.disk.names(self.root / folder)))
         except FileNotFoundError:
             return []
 
@@ -135,6 +141,16 @@ class DirectoryStore:
 
     def space(self) -> Space | None:
         return self.disk.space(self.root) if self.disk.exists(self.root) else None
+
+
+@contextmanager
+def mapper(remote: bool) -> Iterator[Callable[..., Iterator[Any]]]:
+    """A ``map`` for many small reads, which makes a remote store's side by side."""
+    if not remote:
+        yield map
+        return
+    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        yield pool.map
 
 
 def copy_file(name: str, source: Store, target: Store) -> None:

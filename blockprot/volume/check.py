@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from blockprot.history.catalogue import is_repository
+from blockprot.history.chain import is_repository
 from blockprot.history.extents import END, Extents
 from blockprot.history.keys import Secret
 from blockprot.history.manifest import Packs

@@ -85,7 +85,7 @@ def clone(
             catalogue.write_manifest(each)
         resize_reserve(catalogue.store, sum(ref.size for m in lineage for ref in m.packs), state.size)
         if wanted.instant is not None:
-            staging = Shelf(DirectoryStore(disk, path / STAGING), catalogue.shelf.envelope, past.block_size)
+            staging = Shelf(DirectoryStore(disk, path / STAGING), catalogue.envelope, past.block_size)
             following = next(m.id for m in manifests if m.parent == manifest.id)
             state = replace(state, staged=_stage(staging, wanted, past.written(manifest.id, following)))
         finish(disk, path, state, image)

@@ -10,7 +10,8 @@ from msgspec.structs import replace
 
 from blockprot import kernels
 from blockprot.errors import BlockprotError, BusyError, InputError
-from blockprot.history.catalogue import Catalogue, is_repository
+from blockprot.history.catalogue import Catalogue
+from blockprot.history.chain import is_repository
 from blockprot.history.digest import EMPTY, advance
 from blockprot.history.keys import Secret
 from blockprot.history.manifest import Config, Manifest
@@ -84,7 +85,7 @@ def founding(
     disk: Disk, path: Path, state: State, secret: Secret | None, *, force: bool
 ) -> Iterator[tuple[Image, Catalogue]]:
     """As ``building``, with a new repository that holds no point yet."""
-    catalogue = Catalogue(open_store(state.repository_of(path), disk), state.config, secret)
+    catalogue = Catalogue.of(open_store(state.repository_of(path), disk), state.config, secret)
     store = catalogue.store
     if not store.remote and path.resolve().is_relative_to(Path(store.location).resolve()):
         raise InputError(

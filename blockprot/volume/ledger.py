@@ -62,7 +62,7 @@ class Ledger:
         self.state = state
         self.catalogue = catalogue
         self.staging = Shelf(
-            DirectoryStore(disk, path / STAGING), catalogue.shelf.envelope, state.config.block_size
+            DirectoryStore(disk, path / STAGING), catalogue.envelope, state.config.block_size
         )
         self.health = Health()
         self.lock = threading.RLock()

@@ -9,7 +9,8 @@ from msgspec.structs import replace
 
 from blockprot import kernels
 from blockprot.errors import BusyError, DamageError, InputError
-from blockprot.history.catalogue import Catalogue, is_repository
+from blockprot.history.catalogue import Catalogue
+from blockprot.history.chain import is_repository
 from blockprot.history.keys import Secret
 from blockprot.history.manifest import Packs
 from blockprot.progress import Progress

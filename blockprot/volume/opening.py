@@ -37,7 +37,7 @@ def open_parts(
     disk: Disk, path: Path, state: State, mode: Mode, stack: ExitStack, secret: Secret | None = None
 ) -> Opened:
     """The caller holds the volume's lock."""
-    catalogue = Catalogue(open_store(state.repository_of(path), disk), state.config, secret)
+    catalogue = Catalogue.of(open_store(state.repository_of(path), disk), state.config, secret)
     ledger = Ledger(disk, path, state, catalogue)
     damage: list[DamageError] = []
     backlog = applying = None

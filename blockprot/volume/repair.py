@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from blockprot.errors import DamageError, InputError
-from blockprot.history.catalogue import is_repository
+from blockprot.history.chain import is_repository
 from blockprot.history.extents import Extents
 from blockprot.history.keys import Secret
 from blockprot.progress import Progress, silent

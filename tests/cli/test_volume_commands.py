@@ -204,6 +204,19 @@ def test_a_volume_in_use_exits_1_but_can_be_listed_and_redone(cli, vol):
         cli("restore", vol, "--at", 1, "--to", "out", "--via", "redo")
 
 
+def test_log_needs_no_numpy_and_warns_when_the_newest_point_is_unreadable(cli, tmp_path):
+    cli("init", tmp_path / "db", "--size", "1M")
+    cli("point", tmp_path / "db")
+    code = "import sys; from blockprot.cli import app; app(['log', 'db'], standalone_mode=False); print(*sys.modules)"
+    assert (
+        "numpy" not in subprocess.check_output([sys.executable, "-c", code], text=True, cwd=tmp_path).split()
+    )
+    assert not cli("log", tmp_path / "db").stderr
+    for file in (tmp_path / "db/history/points").glob("0000000001-*"):
+        file.write_bytes(b"damage")
+    assert "Some points cannot be read" in cli("log", tmp_path / "db").stderr
+
+
 def test_help_imports_no_heavy_library_and_every_command_has_an_example(cli):
     code = "import sys; from blockprot.cli import app; app(['--help'], standalone_mode=False); print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()

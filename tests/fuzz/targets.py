@@ -19,7 +19,7 @@ import numpy as np
 import xxhash
 
 from blockprot import BlockprotError, Repository, Volume, kernels
-from blockprot.history.catalogue import manifest_name
+from blockprot.history.chain import manifest_name
 from blockprot.history.frames import compress, decompress
 from blockprot.history.manifest import PACK_RECORDS, PackRef
 from blockprot.history.pack_index import FRAME, MAGIC, PackIndex

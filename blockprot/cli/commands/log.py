@@ -11,21 +11,20 @@ from blockprot.cli.volume_options import location_argument
 @json_option
 def log(location: str, as_json: bool) -> None:
     """List the points, oldest first."""
+    from blockprot.errors import DamageError
+    from blockprot.history.chain import Chain
     from blockprot.report.points import points_table
-    from blockprot.volume.locations import repository_at
+    from blockprot.volume.locations import chain_at
 
-    history = repository_at(location)
-    points = history.points()
+    chain = chain_at(location, Chain)
+    if not (manifests := chain.manifests()):
+        raise DamageError(f"{chain.store.location} holds no readable point; run 'blockprot check'.")
+    points, config = [manifest.point for manifest in manifests], chain.config
     if as_json:
         print_json(
-            {
-                "mode": history.mode,
-                "size": points[-1].size,
-                "block_size": history.block_size,
-                "points": points,
-            }
+            {"mode": config.mode, "size": points[-1].size, "block_size": config.block_size, "points": points}
         )
     else:
         click.echo(points_table(points))
-    if any(step.kind == "gap" for step in history.source.timeline().steps):
+    if chain.lacks_points:
         warn("Some points cannot be read, and are not listed; run 'blockprot check'.")

@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 from blockprot import Repository, Volume
-from blockprot.history.catalogue import is_repository
+from blockprot.history.chain import is_repository
 from blockprot.recovery.check import check_repository
 from blockprot.recovery.copy import copy
 from blockprot.recovery.split import split
