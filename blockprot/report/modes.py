@@ -5,16 +5,12 @@ from blockprot.models.modes import POINTS, ModeComparison
 from blockprot.report.amounts import format_rate
 from blockprot.report.charts import Series, bar_chart
 from blockprot.report.evaluation import evaluation_json
-from blockprot.report.page import Cell, Section, Table, section_text
+from blockprot.report.page import Cell, Section, Table
 from blockprot.units import format_duration, format_size
 
 
 def modes_json(comparison: ModeComparison) -> dict[str, object]:
     return {mode: evaluation_json(result) for mode, result in comparison.evaluations.items()}
-
-
-def modes_text(comparison: ModeComparison) -> str:
-    return section_text(modes_section(comparison))
 
 
 def modes_section(comparison: ModeComparison) -> Section:

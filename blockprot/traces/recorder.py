@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from types import TracebackType
 
-from blockprot.traces.requests import Op, Requests
+from blockprot.traces.requests import Op
 
 _ACTIONS = {Op.READ: "read", Op.WRITE: "write", Op.TRIM: "trim", Op.FLUSH: "sync"}
 
@@ -27,14 +27,6 @@ class Recorder:
         """One request, stamped now unless its time since the start of the log is given."""
         self._last_us = now = (time.monotonic_ns() - self._start_ns if time_ns is None else time_ns) // 1000
         self._file.write(b"%d%b%d %d\n" % (now, self._middles[op], offset, length))
-
-    def add_batch(self, requests: Requests) -> None:
-        """Their times count from the start of the log."""
-        times = (requests.time_ns // 1000).tolist()
-        middles = map(self._middles.__getitem__, requests.op.tolist())
-        rows = zip(times, middles, requests.offset.tolist(), requests.length.tolist(), strict=True)
-        self._file.write(b"".join(map(b"%d%b%d %d\n".__mod__, rows)))
-        self._last_us = max(times, default=self._last_us)
 
     def flush(self) -> None:
         """Lets another process read all that has been added."""

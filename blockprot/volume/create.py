@@ -97,7 +97,8 @@ def founding(
             stack.callback(store.lock())  # Otherwise two machines could both find it vacant.
         if not force and (is_repository(store) or store.names("points") or store.names("packs")):
             raise InputError(
-                f"{store.location} already holds a repository; add --force to erase its history."
+                f"{store.location} already holds a repository. If its volume is gone, get that back with "
+                f"'blockprot clone {store.location} {path} --take-over'. To erase its history, add --force."
             )
         if is_repository(store):
             store.lock()()  # Refuse one that is in use before anything is erased.

@@ -157,7 +157,16 @@ def load_state(disk: Disk, path: Path) -> State:
     try:
         return either_copy(STATE, lambda name: read_state(disk, path / name))
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{path} is not a blockprot volume; 'blockprot init' makes one.") from None
+        raise InputError(f"{path} is not a blockprot volume; {_advice_for(disk, path)}.") from None
+
+
+def _advice_for(disk: Disk, path: Path) -> str:
+    """Someone who has just lost a volume must not be sent to make an empty one."""
+    if disk.exists(path / "points"):
+        return f"it is a repository. If its volume is gone, run 'blockprot clone {path} NEW --take-over'"
+    if disk.exists(path / SUMS) or disk.exists(path / HISTORY / "points"):
+        return f"if it was one, 'blockprot check {path} --repair' rebuilds its state"
+    return "'blockprot init' makes one"
 
 
 def save_state(disk: Disk, path: Path, state: State) -> None:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import pytest
+from click.testing import CliRunner
 
 from blockprot import Volume
 from blockprot.cli import app
@@ -163,7 +164,8 @@ def test_a_volume_is_profiled_from_its_write_sets(cli, tmp_path):
         ("point vol --name 12", "reads as a number"),
         ("point vol --name latest", "reads as a number"),
         ("point missing", "not a blockprot volume"),
-        ("point vol/history", "not a blockprot volume"),
+        ("point vol/history", "blockprot clone vol/history NEW --take-over"),
+        ("init new --size 1M --repo vol/history", "vol/history new --take-over"),
         ("log missing", "neither a blockprot volume nor a repository"),
         ("log first.raw", "neither a blockprot volume nor a repository"),
         ("diff vol 0 9", "no point 9"),
@@ -202,6 +204,14 @@ def test_a_volume_in_use_exits_1_but_can_be_listed_and_redone(cli, vol):
         cli("init", vol, "--size", "1M", "--force", code=1)
         cli("log", vol)
         cli("restore", vol, "--at", 1, "--to", "out", "--via", "redo")
+
+
+def test_a_volume_that_lost_its_state_is_sent_to_a_repair_that_works(cli, vol):
+    for file in vol.glob("state*"):
+        file.unlink()
+    assert "'blockprot check vol --repair' rebuilds" in cli("point", "vol", code=2).stderr
+    CliRunner().invoke(app, ["check", "vol", "--repair"])
+    assert cli("point", "vol", "--json").json["size"] == len(SECOND)
 
 
 def test_log_needs_no_numpy_and_warns_when_the_newest_point_is_unreadable(cli, tmp_path):

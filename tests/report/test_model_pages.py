@@ -3,7 +3,8 @@ import pytest
 from blockprot.models.examples import find_example
 from blockprot.models.modes import evaluate_modes
 from blockprot.models.workload import Workload
-from blockprot.report.modes import modes_text
+from blockprot.report.modes import modes_section
+from blockprot.report.page import section_text
 
 
 @pytest.mark.parametrize(
@@ -42,7 +43,11 @@ def test_a_page_is_not_overwritten_without_force(cli, tmp_path):
 
 
 def test_the_modes_table_states_its_assumptions():
-    text = " ".join(modes_text(evaluate_modes(Workload(2**36, 2**22, 2**20, 1, ((60, 2**19),)), 300)).split())
+    text = " ".join(
+        section_text(
+            modes_section(evaluate_modes(Workload(2**36, 2**22, 2**20, 1, ((60, 2**19),)), 300))
+        ).split()
+    )
     assert "bad write, no backup 5 min; undo in 7.98 s unrecoverable 5 min; undo in 7.98 s" in text
     assert "a point every 5 min" in text
     assert "over 5 min is extrapolated" in text

@@ -8,13 +8,12 @@ import re
 import subprocess
 import tarfile
 
-import numpy as np
 import pytest
 import zstandard
 
 from blockprot.cli import trace_options
 from blockprot.errors import InputError
-from blockprot.traces import Op, Requests, open_trace
+from blockprot.traces import Op, open_trace
 from blockprot.traces.detect import FORMATS
 from blockprot.traces.recorder import Recorder
 
@@ -144,9 +143,8 @@ def record(path, name):
     with Recorder(path, name) as log:
         log.add(Op.WRITE, 4096, 8192, time_ns=0)
         log.add(Op.FLUSH, time_ns=1000)
-        log.add_batch(
-            Requests(*map(np.array, ([2000, 3000], [0, 0], [Op.READ, Op.WRITE], [0, 512], [512, 512])))
-        )
+        log.add(Op.READ, 0, 512, time_ns=2000)
+        log.add(Op.WRITE, 512, 512, time_ns=3000)
 
 
 def test_a_recorded_log_reads_back(read, tmp_path):
