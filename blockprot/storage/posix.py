@@ -9,6 +9,7 @@ import os
 import stat
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import ModuleType
@@ -108,8 +109,9 @@ class PosixFile:
         elif not (self._writing_back and self._writing_back.is_alive()):
             # Scattered writes overflow the disk's queue, and the caller has better things to do than wait.
             thread = threading.Thread(target=linux.write_back, args=[self._fd], name="write-back")
-            thread.start()
-            self._writing_back = thread
+            with suppress(RuntimeError):  # With no thread to be had, the sync does it all.
+                thread.start()
+                self._writing_back = thread
 
     def sync(self) -> None:
         try:

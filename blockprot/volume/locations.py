@@ -23,7 +23,9 @@ def chain_at(location: str, kind: type[C]) -> C:
     """The history that a VOL|REPO argument names. This takes no lock, and needs no server."""
     if path := volume_at(location):
         state = load_state(POSIX, path)
-        return kind.of(open_store(state.repository_of(path), POSIX), state.config)
+        chain = kind.of(open_store(state.repository_of(path), POSIX), state.config)
+        chain.check_format()
+        return chain
     return kind.open(open_store(repository_in(location), POSIX))
 
 

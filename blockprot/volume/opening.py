@@ -38,6 +38,8 @@ def open_parts(
 ) -> Opened:
     """The caller holds the volume's lock."""
     catalogue = Catalogue.of(open_store(state.repository_of(path), disk), state.config, secret)
+    if not catalogue.store.remote:  # A volume opens during an outage too.
+        catalogue.check_format()
     ledger = Ledger(disk, path, state, catalogue)
     damage: list[DamageError] = []
     backlog = applying = None

@@ -124,7 +124,7 @@ class Volume(LiveDisk, Past):
         """Opens a volume, and recovers it if it was not closed cleanly. Raises ``BusyError`` if it is in use.
 
         ``read_only`` writes nothing, and works even when the image is lost. Without ``background`` there are
-        no threads, and the destage runs whenever a caller would otherwise wait for it.
+        no workers, and the destage runs whenever a caller would otherwise wait for it.
         """
         path = Path(path)
         with ExitStack() as files:
@@ -144,7 +144,6 @@ class Volume(LiveDisk, Past):
         try:
             if not store.remote:
                 self._files.callback(store.lock())
-                self.catalogue.check_format()
         except FileNotFoundError:
             raise DamageError(f"The repository {store.location} is missing; is its disk mounted?") from None
         ledger.remove_strays()

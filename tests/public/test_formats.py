@@ -84,7 +84,10 @@ def test_a_stored_sample_opens_restores_and_carries_on(cli, unpack, sample):
             for command in ("log", "status", "point", "check", "check --repair")
         ),
         *(("vol/history/config", f"{c} vol/history") for c in ("log", "check", "check --repair")),
-        *(("vol/history/config", f"{c} vol") for c in ("point", "check --repair", "prune --keep-last 1")),
+        *(
+            ("vol/history/config", f"{c} vol")
+            for c in ("log", "status", "check", "point", "check --repair", "prune --keep-last 1")
+        ),
     ],
 )
 def test_a_newer_format_is_refused_by_name_and_left_alone(cli, unpack, newer, command):

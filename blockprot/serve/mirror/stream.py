@@ -50,8 +50,8 @@ class Stream:
                 return
             if not entries:
                 link.wait(outbox.bell)
-            if not (awaited or finishing.is_set()):
-                outbox.gather(_GATHER_SECONDS)
+                if not (awaited or finishing.is_set()):
+                    outbox.gather(_GATHER_SECONDS)
 
     def _send(self, writes: list[Write]) -> None:
         number, lbas, sums, blocks = writes[-1]

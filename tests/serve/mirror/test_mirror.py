@@ -117,6 +117,24 @@ def test_a_block_rewritten_with_light_edits_is_sent_as_their_xor(a, b):
     assert content(b) == content(a)
 
 
+def test_async_gathers_a_burst_once_and_not_before_each_message(a, b, monkeypatch):
+    burst_is_over, gathered = threading.Event(), []
+
+    def gather(outbox, seconds):
+        gathered.append(len(outbox._unsent))
+        assert burst_is_over.wait(60)
+
+    monkeypatch.setattr("blockprot.serve.mirror.outbox.Outbox.gather", gather)
+    with standby(b) as proxy, primary(a, proxy, "async") as disk:
+        for n in range(10):
+            disk.write(n * BLOCK, b"!")
+            disk.volume.mark()
+        burst_is_over.set()
+        settle(disk)
+    assert len([count for count in gathered if count]) <= 2
+    assert content(b) == content(a)
+
+
 def test_a_batch_coalesces_overwrites(a, b):
     with standby(b) as proxy, primary(a, proxy, "batch", interval_s=3600) as disk:
         seeded = disk.mirror().blocks
