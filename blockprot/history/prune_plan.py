@@ -3,10 +3,13 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
-from blockprot.errors import DamageError
+from msgspec.structs import replace
+
+from blockprot.errors import DamageError, InputError
 from blockprot.history.catalogue import Catalogue
 from blockprot.history.digest import EMPTY
 from blockprot.history.manifest import Manifest, Point
+from blockprot.history.naming import When, resolve
 from blockprot.history.retention import Retention, in_window, reasons_to_keep
 from blockprot.layers import COUPLED, NEW, OLD, Layer
 
@@ -72,8 +75,26 @@ def whole_chain(catalogue: Catalogue) -> tuple[Manifest, ...]:
         catalogue.refresh()
     raise DamageError(
         f"Some points of {catalogue.store.location} cannot be read, so nothing was changed; "
-        "run 'blockprot check --repair'."
+        "run 'blockprot check --repair'. If that leaves a gap, 'blockprot prune --cut-before POINT' removes it."
     )
+
+
+def plan_cut(catalogue: Catalogue, at: When) -> PrunePlan:
+    """For removing all that comes before a point. Only one that is stored in full can do without knowing what."""
+    manifests = catalogue.manifests()
+    first = resolve(manifests, at)
+    earlier, later = manifests[: manifests.index(first)], manifests[manifests.index(first) :]
+    if not is_full(first):
+        raise InputError(
+            f"Point {first.id} has no full backup; name one that has, or run 'blockprot backup'."
+        )
+    if pinned := [manifest.id for manifest in earlier if manifest.pinned]:
+        raise InputError(f"Point {pinned[0]} is pinned; 'blockprot pin --remove' lets it go.")
+    if not catalogue.is_whole((replace(first, parent=None), *later[1:])):
+        raise DamageError(
+            f"Some points after {first.id} cannot be read, so nothing was changed; name a later one."
+        )
+    return PrunePlan([Kept(m.point, ["after the cut"]) for m in later], [m.point for m in earlier], [], "UTC")
 
 
 def plan_prune(

@@ -17,11 +17,11 @@ from msgspec.structs import replace
 from blockprot.errors import DamageError
 from blockprot.history.manifest import Manifest, Point
 from blockprot.history.naming import When, resolve
-from blockprot.history.prune_plan import PrunePlan, Span, plan_prune, spans_of, whole_chain
+from blockprot.history.prune_plan import PrunePlan, Span, plan_cut, plan_prune, spans_of, whole_chain
 from blockprot.history.retention import Retention, in_window
 from blockprot.progress import Progress, silent
 from blockprot.recovery.spares import store_spares
-from blockprot.recovery.succession import succeed
+from blockprot.recovery.succession import stand_alone, succeed
 from blockprot.recovery.timeline import Source, position_of
 from blockprot.storage.disk import is_disk_full
 from blockprot.storage.reserve import release_reserve, resize_reserve
@@ -73,10 +73,28 @@ class Pruner:
             plan = self.plan(retention)
             drop = [point.id for point in plan.drop]
             left = self._thin(drop, plan.expire, progress)
+        return self._outcome(plan, sorted(set(left) & set(drop)))
+
+    def cut_before(self, at: When, progress: Progress = silent) -> Pruned:
+        """Removes every earlier point, even those that are damaged or cannot be read."""
+        with self._catalogue.exclusively():
+            plan = plan_cut(self._catalogue, at)
+            first = resolve(self._catalogue.manifests(), plan.keep[0].point)
+            if first.parent is not None:
+                alone = stand_alone(self._catalogue.shelf, first, progress)
+
+                def revise() -> None:
+                    if resolve(self._catalogue.manifests(), first.id) == first:
+                        self._catalogue.revise(alone)
+
+                self._even_if_full(revise)
+        return self._outcome(plan, [])
+
+    def _outcome(self, plan: PrunePlan, no_room: list[int]) -> Pruned:
         before = sum(point.stored_bytes for point in (*plan.drop, *(kept.point for kept in plan.keep)))
         after = _stored_bytes([m for m in self._catalogue.manifests() if m.id <= plan.keep[-1].point.id])
         self._fill_reserve()
-        return Pruned(plan, before - after, sorted(set(left) & set(drop)))
+        return Pruned(plan, before - after, no_room)
 
     def expire_logs(self) -> list[int]:
         """Thins continuous history that has left its window to points, and returns those points."""
@@ -89,17 +107,21 @@ class Pruner:
 
     def pin(self, at: When, *, pinned: bool = True) -> Point:
         """A pinned point is kept by every prune."""
-        point = resolve(whole_chain(self._catalogue), at).id
+        # Unpinning has to work across a gap, since a pin stands in the way of removing that.
+        point = resolve(whole_chain(self._catalogue) if pinned else self._catalogue.manifests(), at).id
 
         def revise() -> None:
             if (manifest := resolve(self._catalogue.manifests(), point)).pinned != pinned:
                 self._catalogue.revise(replace(manifest, pinned=pinned))
 
-        if not self._fits(revise):
-            with self._catalogue.exclusively(), self._on_reserve():
-                if not self._fits(revise):
-                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._catalogue.store.location)
+        self._even_if_full(revise)
         return resolve(self._catalogue.manifests(), point).point
+
+    def _even_if_full(self, work: Callable[[], None]) -> None:
+        if not self._fits(work):
+            with self._catalogue.exclusively(), self._on_reserve():
+                if not self._fits(work):
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._catalogue.store.location)
 
     def _thin(self, drop: list[int], expire: list[int], progress: Progress) -> list[int]:
         """Does it all at once if there is room, and otherwise in parts. Returns the points that it could not."""

@@ -23,7 +23,10 @@ from blockprot.storage.posix import POSIX
 MOST_ROUNDS = 8
 """One mended file can open the way to another, so a repair goes round until nothing more is gained."""
 
-LASTING = "What is listed as not recoverable stays listed until those points are pruned."
+LASTING = (
+    "What is listed as not recoverable stays listed until those points are pruned; "
+    "'blockprot prune --cut-before POINT' removes all that is older than a full backup."
+)
 
 
 def repair_repository(

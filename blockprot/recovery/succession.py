@@ -43,6 +43,12 @@ def succeed(source: Source, span: Span, progress: Progress) -> Manifest:
     return heir
 
 
+def stand_alone(shelf: Shelf, full: Manifest, progress: Progress) -> Manifest:
+    """The next revision of a point that is stored in full, as the oldest. Raises ``DamageError``."""
+    _read_through(shelf, full.full or (), progress)
+    return replace(full, parent=None, delta=(), log=None, log_s=None, bytes_written=0, bytes_read=0)
+
+
 def _inherited_full(source: Source, span: Span, progress: Progress) -> Packs:
     heir, last = span.heir, span.fulls[-1]
     if heir.full is not None or heir.digest == EMPTY:

@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from blockprot.history.manifest import Point
-from blockprot.history.prune_plan import PrunePlan, plan_prune
+from blockprot.history.prune_plan import PrunePlan, plan_cut, plan_prune
 from blockprot.history.retention import Retention
 from blockprot.progress import Progress
 from blockprot.recovery.prune import Pruned, Pruner
 from blockprot.serve.control import operation
 from blockprot.storage.posix import POSIX
 from blockprot.volume.locations import repository_at, volume_at
+from blockprot.volume.prune import pruner_of
 from blockprot.volume.state import load_state
 from blockprot.volume.volume import Volume
 
@@ -31,6 +32,17 @@ def prune(location: str, retention: Retention, progress: Progress) -> Pruned:
         return pruner.prune(retention, progress)
 
 
+def plan_before(location: str, at: str) -> PrunePlan:
+    return plan_cut(repository_at(location).catalogue, at)
+
+
+def cut_before(location: str, at: str, progress: Progress) -> Pruned:
+    if path := volume_at(location):
+        return cut_in_volume(path, at, progress)
+    with _locked(location) as pruner:
+        return pruner.cut_before(at, progress)
+
+
 def pin(location: str, at: str, pinned: bool) -> Point:
     if path := volume_at(location):
         return pin_in_volume(path, at, pinned)
@@ -41,6 +53,11 @@ def pin(location: str, at: str, pinned: bool) -> Point:
 @operation(writes=True)
 def prune_volume(volume: Volume, retention: Retention, progress: Progress) -> Pruned:
     return volume.prune(retention, progress=progress)
+
+
+@operation(writes=True)
+def cut_in_volume(volume: Volume, at: str, progress: Progress) -> Pruned:
+    return pruner_of(volume).cut_before(at, progress)
 
 
 @operation(writes=True)

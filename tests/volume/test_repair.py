@@ -16,7 +16,7 @@ from blockprot.volume.destage import Destage
 from blockprot.volume.repair import Choices, repair_open, repair_volume
 from tests.support.damage import HARMS, Story, blocks_of, contents, listed_losses, spoil
 from tests.support.simulated_disk import KEEP, LOSE, TEAR, SimulatedDisk
-from tests.support.volumes import BLOCK, flip, make_volume, noise, restored
+from tests.support.volumes import BLOCK, flip, make_volume, noise, pack_files, restored
 
 A, B, C = (noise(8 * BLOCK, seed) for seed in (1, 2, 3))
 
@@ -287,6 +287,34 @@ def test_an_image_that_cannot_be_proved_gets_no_new_table_unless_accepted(tmp_pa
     assert repair_volume(story.path, Choices(accept_loss=True)).given_up
     with story.open() as volume:
         assert restored(volume, "latest", tmp_path, via="redo") == story.image.read_bytes() != A
+
+
+def test_history_is_sound_and_can_be_pruned_again_once_a_gap_is_cut_off(cli, tmp_path):
+    story = rewritten(tmp_path, A, backup=False)
+    cli("pin", story.path, 0)
+    flip(story.image, 0)
+    (story.path / "checksums").unlink()
+    cli("check", story.path, "--accept-loss", code=3)
+    full = cli("log", story.path, "--json").json["points"][-1]["id"]
+    later = cli("point", story.path, "--json").json["id"]
+    assert "--cut-before" in cli("prune", story.path, "--keep-last", 1, code=3).stderr
+
+    assert "has no full backup" in cli("prune", story.path, "--cut-before", later, code=2).stderr
+    assert "Point 0 is pinned" in cli("prune", story.path, "--cut-before", full, code=2).stderr
+    cli("pin", story.path, 0, "--remove")
+    (pack,) = pack_files(story.path, full, "full")
+    flip(pack, 100)
+    assert "is damaged" in cli("prune", story.path, "--cut-before", full, code=3).stderr
+    flip(pack, 100)
+    planned = cli("prune", story.path, "--cut-before", full, "--dry-run", "--json").json
+    assert planned["removed"][0] == cli("log", story.path, "--json").json["points"][0]["id"] == 0
+
+    assert cli("prune", story.path, "--cut-before", full, "--json").json["kept"] == [full, later]
+    assert story.check().sound
+    assert [file.name for file in (story.path / "history/packs").iterdir()] == [pack.name]
+    assert cli("prune", story.path, "--keep-last", 1, "--json").json["kept"] == [later]
+    with story.open() as volume:
+        assert restored(volume, later, tmp_path, via="redo") == story.image.read_bytes()
 
 
 @pytest.mark.parametrize("harm", ["deleted", "byte 20", "last byte"])

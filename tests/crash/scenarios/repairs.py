@@ -3,8 +3,10 @@
 from contextlib import suppress
 from functools import cache
 
+from blockprot import Volume
 from blockprot.storage.document import both_copies
 from blockprot.volume.check import has_lost_state
+from blockprot.volume.prune import pruner_of
 from blockprot.volume.repair import Choices, repair_volume
 from tests.crash.life import START_TIME, VOLUME, scenario
 from tests.support.volumes import BLOCK
@@ -84,6 +86,36 @@ def repair_a_lost_state_and_a_damaged_checksum(life):
         _flip(life, VOLUME / "checksums", word)
     journal = life.disk.files()[f"{VOLUME}/journal"]
     _repair(life, VOLUME / "state", VOLUME / "state.copy", then=(_is_kept(journal),))
+
+
+@scenario("cup")
+def repair_by_accepting_an_image_that_cannot_be_proved(life):
+    """Point 0 is lost for good, so it is cut off before anything is held to a promise."""
+    life.create(backup=False)
+    life.close()
+    _flip(life, life.setting.image, 0)
+    for word in (0, 8):
+        _flip(life, VOLUME / "checksums", word)
+    content = life.disk.files()[str(life.setting.image)]
+    life.became(
+        content, "damage", sealed={}, possible=dict.fromkeys(range(1, 5), (content,)), full=frozenset()
+    )
+    life.record()
+    for what, steps in (("repair", (_accept, _cut)), ("cut", (_cut,))):
+        life.expect(first=steps, again=lambda life, steps=steps: [s(life.disk, life.setting) for s in steps])
+        steps[0](life.disk, life.setting)
+        life.answered(what, first=steps[1:], again=lambda life: _cut(life.disk, life.setting))
+
+
+def _accept(disk, setting):
+    repair_volume(VOLUME, Choices(accept_loss=True), disk=disk, clock=lambda: START_TIME + 1e5)
+
+
+def _cut(disk, setting):
+    with Volume.open(VOLUME, disk=disk, background=False) as volume:
+        if not volume.find("latest").full:  # A volume that never had a full backup is not owed one.
+            volume.backup()
+        pruner_of(volume).cut_before("latest")
 
 
 @cache
