@@ -196,8 +196,8 @@ class Pruner:
 
     @contextmanager
     def _on_reserve(self) -> Iterator[None]:
-        release_reserve(self._catalogue.store)
-        with self._pause():
+        with self._pause():  # First, or a destage that is waiting for room would take it.
+            release_reserve(self._catalogue.store)
             try:
                 yield
             finally:

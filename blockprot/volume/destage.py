@@ -11,6 +11,7 @@ The order is what makes a crash harmless:
 """
 
 import dataclasses
+import threading
 import time
 from collections.abc import Iterator
 
@@ -47,6 +48,7 @@ class Destage:
         self._healer = healer
         self._layer = ledger.catalogue.layer
         self._prepared: tuple[Newest, Run, str] | None = None
+        self._stepping = threading.Lock()
         self.pause_after: int | None = None
         """A point after which to leave the image alone for now."""
         self.seconds_per_byte = 0.0
@@ -54,6 +56,15 @@ class Destage:
 
     def step(self) -> bool:
         """Destages the oldest closed batches. After a full disk it carries on from where it stopped."""
+        with self._stepping:
+            return self._step()
+
+    def wait_for_step(self) -> None:
+        """Returns once any step that began before a pause has ended."""
+        with self._stepping:
+            pass
+
+    def _step(self) -> bool:
         began = time.monotonic()
         due = self._due()  # Asked once, since a pause may begin at any moment.
         if not (self._live.applying or self._prepared or due):

@@ -17,6 +17,7 @@ def pruner_of(volume: LiveDisk, clock: Callable[[], float] = time.time) -> Prune
         with writer.lock:
             writer.destage.pause_after = -1
             try:
+                writer.destage.wait_for_step()
                 yield
             finally:
                 writer.destage.pause_after = None

@@ -6,6 +6,7 @@ from contextlib import suppress
 import pytest
 
 from blockprot import Repository, Volume
+from blockprot.volume.prune import pruner_of
 from tests.support.damage import Story, contents
 from tests.support.nbd import Client
 from tests.support.serving import run, serving
@@ -108,6 +109,17 @@ def test_a_disk_with_no_free_space_can_be_pruned_again_and_again(cli, small_disk
         cli("point", path)
         cli("check", path)
         (small_disk / "ballast").unlink()
+
+
+def test_the_destage_is_paused_before_the_reserve_is_released(tmp_path, monkeypatch):
+    with Volume.create(tmp_path / "vol", MIB) as volume:
+        paused = []
+        monkeypatch.setattr(
+            "blockprot.recovery.prune.release_reserve",
+            lambda store: paused.append(volume.writer.destage.pause_after is not None),
+        )
+        with pruner_of(volume)._on_reserve():
+            assert paused == [True]
 
 
 def test_a_served_volume_on_a_full_disk_takes_writes_again_after_a_prune(cli, small_disk):

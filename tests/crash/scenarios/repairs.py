@@ -101,10 +101,18 @@ def repair_by_accepting_an_image_that_cannot_be_proved(life):
         content, "damage", sealed={}, possible=dict.fromkeys(range(1, 5), (content,)), full=frozenset()
     )
     life.record()
-    for what, steps in (("repair", (_accept, _cut)), ("cut", (_cut,))):
-        life.expect(first=steps, again=lambda life, steps=steps: [s(life.disk, life.setting) for s in steps])
-        steps[0](life.disk, life.setting)
-        life.answered(what, first=steps[1:], again=lambda life: _cut(life.disk, life.setting))
+    life.expect(first=(_accept, _cut), again=_finish)
+    _accept(life.disk, life.setting)
+    life.answered("repair", first=(_cut,))
+    _cut(life.disk, life.setting)
+    life.answered("cut", first=(), again=None)
+
+
+def _finish(life):
+    """Only once, or the points that are sealed afterwards would be cut off too."""
+    for step in life.promise.first:
+        step(life.disk, life.setting)
+    life.expect(first=(), again=None)
 
 
 def _accept(disk, setting):
