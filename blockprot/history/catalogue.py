@@ -13,14 +13,14 @@ import msgspec
 from msgspec.structs import replace
 
 from blockprot.errors import BusyError, InputError, StoppedError, UnreachableError
-from blockprot.history.chain import CONFIG, MANIFEST_NAME, Chain, manifest_name, read_config
+from blockprot.history.chain import CONFIG, MANIFEST_NAME, Chain, manifest_name, stored_config
 from blockprot.history.envelope import Envelope
 from blockprot.history.keys import Secret, with_new_key
 from blockprot.history.manifest import Config, Manifest
 from blockprot.history.shelf import Shelf
 from blockprot.layers import Layer, load_layer
 from blockprot.storage.disk import SyncError
-from blockprot.storage.document import both_copies, either_copy, encode_document
+from blockprot.storage.document import both_copies, encode_document
 from blockprot.storage.reserve import grow_reserve, release_reserve
 from blockprot.storage.store import Store
 
@@ -192,7 +192,7 @@ class Catalogue(Chain):
         return bool(chain) and linked and chain[-1].id >= max(revisions, default=0)
 
     def _newest(self, at_least: int) -> int | None:
-        if either_copy(CONFIG, lambda name: read_config(self.store, name)).id != self.config.id:
+        if stored_config(self.store).id != self.config.id:
             raise BusyError(f"{self.store.location} now holds the history of another volume.")
         later = self.store.names("points", after=f"{at_least:010}")
         name = max(filter(_MANIFEST_FILE.fullmatch, later), default=None)

@@ -33,6 +33,11 @@ def read_config(store: Store, name: str) -> Config:
     return decode_document("repository", store.load(name), Config, f"{store.location}/{name}")
 
 
+def stored_config(store: Store) -> Config:
+    """From the first copy that is sound."""
+    return either_copy(CONFIG, lambda name: read_config(store, name))
+
+
 def is_repository(store: Store) -> bool:
     return any(map(store.exists, both_copies(CONFIG)))
 
@@ -57,14 +62,14 @@ class Chain:
     @classmethod
     def open(cls, store: Store, secret: Secret | None = None) -> Self:
         try:
-            return cls.of(store, either_copy(CONFIG, lambda name: read_config(store, name)), secret)
+            return cls.of(store, stored_config(store), secret)
         except (FileNotFoundError, NotADirectoryError):
             raise InputError(f"{store.location} is neither a blockprot volume nor a repository.") from None
 
     def check_format(self) -> None:
         """Refuses a repository that a newer release has taken on. A volume's own copy of the config cannot tell."""
         with suppress(OSError, DamageError):
-            either_copy(CONFIG, lambda name: read_config(self.store, name))
+            stored_config(self.store)
 
     def manifests(self) -> tuple[Manifest, ...]:
         """Oldest first; the same object until history changes. One whose parent is absent marks a gap."""

@@ -9,10 +9,10 @@ from msgspec.structs import replace
 from blockprot.errors import InputError
 from blockprot.history import keys
 from blockprot.history.catalogue import Catalogue
-from blockprot.history.chain import CONFIG, is_repository, read_config
+from blockprot.history.chain import CONFIG, is_repository, stored_config
 from blockprot.history.keys import DEST_PREFIX, NO_SECRET, Secret, with_new_key
 from blockprot.history.manifest import Config
-from blockprot.storage.document import both_copies, either_copy
+from blockprot.storage.document import both_copies
 from blockprot.storage.store import Store
 
 _LEFT_BY_A_START = {"packs", "points", "leases", "lost+found", *(f"{n}.tmp" for n in both_copies(CONFIG))}
@@ -36,7 +36,7 @@ def open_destination(
             store.prepare("")
         stack.callback(store.lock())
         if is_repository(store):
-            config = either_copy(CONFIG, lambda name: read_config(store, name))
+            config = stored_config(store)
             if replace(config, encryption=None) != replace(origin.config, encryption=None):
                 raise InputError(f"{store.location} holds the history of another volume; name another place.")
             target = Catalogue.of(store, config, choose(config))
