@@ -30,8 +30,10 @@ from blockprot.serve.iscsi import connection as iscsi_connection
 from blockprot.serve.iscsi.chap import Account, Chap
 from blockprot.serve.iscsi.settings import IscsiSettings
 from blockprot.serve.iscsi.targets import Targets
+from blockprot.serve.mirror import coding
+from blockprot.serve.mirror.messages import Change
 from blockprot.serve.nbd.connection import talk
-from blockprot.serve.peer import Limits, Peer
+from blockprot.serve.peer import Limits, Peer, ProtocolError
 from blockprot.storage.document import both_copies, encode_document
 from blockprot.volume.check import check_volume
 from blockprot.volume.state import JOURNAL, STATE, SYNCED, load_state
@@ -339,3 +341,30 @@ def iscsi_server(data):
 @target(lambda: [iscsi.chap_conversation()])
 def iscsi_chap(data):
     _converse_in_iscsi(data, Chap(Account("user", b"initiator secret"), Account("disk", b"target's secret")))
+
+
+def _standbys_blocks():
+    return np.frombuffer(prose(4 * BLOCK), np.uint8).reshape(4, BLOCK).copy()
+
+
+def _changes():
+    """One block for each way to send it: as XOR, raw, as zeros, and compressed."""
+    blocks = _standbys_blocks()
+    blocks[0, 0], blocks[1], blocks[2] = 0, np.frombuffer(noise(BLOCK), np.uint8), 0
+    known = np.arange(4) == 0
+    change, payload = coding.encode(
+        np.arange(4), kernels.checksums(blocks), blocks, known, _standbys_blocks()[known]
+    )
+    plain = decompress(payload[: change.packed], 1 << 20)
+    return [struct.pack("<BH", change.blocks, len(plain)) + plain + payload[change.packed :]]
+
+
+@target(_changes)
+def mirror_change(data):
+    """A count of blocks, the length of the part to compress, that part, and the raw blocks."""
+    count, length = struct.unpack_from("<BH", data.ljust(3, b"\0"))
+    packed, held = compress(data[3 : 3 + length]), _standbys_blocks()
+    with suppress(ProtocolError):
+        change, payload = Change(count, len(packed)), packed + data[3 + length :]
+        lbas, blocks = coding.decode(change, payload, BLOCK, len(held), held.__getitem__)
+        assert blocks.shape == (count, BLOCK) and set(lbas.tolist()) <= set(range(len(held)))
