@@ -39,6 +39,9 @@ class Shelf:
     def forget(self) -> None:
         """Empties the caches, so that what is read next really comes from the store."""
         self._indexes: Cache[PackIndex] = Cache(_INDEX_CACHE_BYTES)
+        self.forget_frames()
+
+    def forget_frames(self) -> None:
         self._frames: Cache[Blocks] = Cache(_FRAME_CACHE_BYTES)
 
     def index(self, ref: PackRef) -> PackIndex:

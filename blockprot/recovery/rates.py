@@ -1,6 +1,8 @@
 """Probes that measure how fast a source can be read and a target written, before any recovery runs.
 
-Each probe starts with the source out of the page cache and ends with a sync, as the recovery will.
+Each probe starts with the source out of the page cache and ends with a sync, as the recovery will. The exception is
+what any sample reads nearly whole: indexes, and small packs of scattered blocks. That is paid for once, as a fixed
+cost, since scaling it up with the sample would count it several times.
 """
 
 import os
@@ -16,6 +18,7 @@ import numpy as np
 
 from blockprot.errors import BlockprotError
 from blockprot.history.extents import Extents, in_chunks
+from blockprot.history.manifest import PackRef
 from blockprot.history.records import chunk_blocks
 from blockprot.kernels import Blocks, Lbas, Sums
 from blockprot.progress import Progress
@@ -26,6 +29,7 @@ from blockprot.units import format_size
 _STRIPE_BYTES = 256 << 20
 """The system reads up to some tens of megabytes past the end of each stripe, which a recovery would not waste."""
 
+_SMALL_PACK_BYTES = 16 << 20
 _SYNC_PAUSE_SECONDS = 0.1
 _SAMPLE_SHARE = 2
 _SAMPLE_BYTES = 2 << 30
@@ -48,7 +52,10 @@ class Feed(Protocol):
     def fetch(self, lbas: Lbas) -> tuple[Blocks, Sums]: ...
 
     def evict(self) -> None:
-        """Drops the source's files from the page cache."""
+        """Drops the source from every cache."""
+
+    def evict_bulk(self) -> None:
+        """The same, apart from what a sample reads nearly whole."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ class Rates:
     bytes: int
     """How much of the disk may hold data, according to the source's indexes."""
     fixed_s: float
-    """To open the source, read its indexes, and create and sync an empty file."""
+    """To open the source, read its indexes and small packs, and create and sync an empty file."""
     source: float
     """Reading, decoding and checking."""
     scratch: float
@@ -117,7 +124,7 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
 
     def timed(work: Callable[[], object]) -> float:
         progress("Measuring device rates", 0, None)
-        feed.evict()
+        feed.evict_bulk()
         began = time.perf_counter()
         work()
         seconds = time.perf_counter() - began
@@ -127,10 +134,17 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
         return seconds
 
     empty, syncs = timed(write), list[float]()
-    seconds = [timed(lambda: used.extend(read())), timed(write_beside_small_syncs), timed(both)]
+    first_read = timed(lambda: used.extend(read()))
+    seconds = [timed(read), timed(write_beside_small_syncs), timed(both)]
+    fixed = opening + empty + max(first_read - seconds[0], 0)
     sampled = sum(map(len, sample)) * feed.block_size
     source, target, together = (sampled / each for each in seconds)
-    return Rates(total, opening + empty, source, target, together, max([empty, *syncs]))
+    return Rates(total, fixed, source, target, together, max([empty, *syncs]))
+
+
+def is_read_whole(ref: PackRef, block_size: int) -> bool:
+    """Whether stripes cut through a pack so small that reading ahead takes in the parts between them."""
+    return ref.size <= _SMALL_PACK_BYTES and (ref.end - ref.first) * block_size > _STRIPE_BYTES
 
 
 def _sample(occupied: Extents, block_size: int) -> list[Lbas]:

@@ -12,12 +12,13 @@ from blockprot import kernels
 from blockprot.errors import DamageError
 from blockprot.history.digest import EMPTY, advance
 from blockprot.history.extents import Extents
+from blockprot.history.manifest import PackRef
 from blockprot.history.naming import When
 from blockprot.history.prune_plan import can_undo
 from blockprot.history.records import chunk_blocks
 from blockprot.kernels import Blocks, Lbas, Sums
 from blockprot.progress import Progress
-from blockprot.recovery.rates import Rates, probe
+from blockprot.recovery.rates import Rates, is_read_whole, probe
 from blockprot.recovery.recoverer import Via
 from blockprot.recovery.repository import Past
 from blockprot.recovery.restore import restore
@@ -52,10 +53,17 @@ class PointFeed:
         return found.blocks, found.sums
 
     def evict(self) -> None:
-        store = self._catalogue.store
-        manifests = () if store.remote else self._catalogue.manifests()
         self._catalogue.shelf.forget()
-        _evict([*self._images, *(Path(store.location, ref.name) for m in manifests for ref in m.packs)])
+        self._evict(lambda ref: True)
+
+    def evict_bulk(self) -> None:
+        self._catalogue.shelf.forget_frames()
+        self._evict(lambda ref: not is_read_whole(ref, self.block_size))
+
+    def _evict(self, chosen: Callable[[PackRef], bool]) -> None:
+        store = self._catalogue.store
+        refs = [] if store.remote else [ref for m in self._catalogue.manifests() for ref in m.packs]
+        _evict([*self._images, *(Path(store.location, ref.name) for ref in filter(chosen, refs))])
 
     def recover(self, target: Path, progress: Progress) -> str:
         return restore(self._view, target, POSIX, progress=progress).via
@@ -82,6 +90,8 @@ class FileFeed:
 
     def evict(self) -> None:
         _evict([self._path])
+
+    evict_bulk = evict
 
     def recover(self, target: Path, progress: Progress) -> str:
         with closing(POSIX.open(target, "create")) as file:

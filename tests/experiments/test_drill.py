@@ -3,12 +3,14 @@ import time
 
 import pytest
 
-from blockprot import Volume
+from blockprot import Repository, Volume
 from blockprot.experiments.drill.windows import SYNCS_PER_POINT, stretched
+from blockprot.history.shelf import Shelf
 from blockprot.models.policyfile import read_policy
 from blockprot.models.tomlfile import parse_toml
-from blockprot.recovery.rates import Rates
-from blockprot.serve import operations
+from blockprot.progress import silent
+from blockprot.recovery.rates import Rates, probe
+from blockprot.serve import operations, rehearsal
 from blockprot.serve.policy import with_policy
 from blockprot.serve.policy_record import load_record
 from blockprot.serve.server import Server
@@ -173,6 +175,32 @@ def test_the_slowest_probe_sets_the_time_and_a_slow_disk_widens_the_bound(tmp_pa
     with Volume.open(aged(tmp_path)) as volume:
         policy = stretched(read_policy(parse_toml(HOURLY, "p.toml")), volume.points(), 512, rates)
     assert policy.storing.worst == 3600 + 1024 / 4 + 2 * SYNCS_PER_POINT
+
+
+def test_what_a_sample_reads_whole_is_a_fixed_cost_and_no_part_of_a_rate(tmp_path, monkeypatch):
+    """On a clock that only reading moves: 7 s for a scattered pack that is not cached, and 1 s for a dense one."""
+    with Volume.create(tmp_path / "vol", 1 << 30) as volume:
+        volume.write(0, noise(8192))
+        (dense,) = pack_files(volume.path, volume.point().id, "delta")
+        volume.write_many([(1 << 20, noise(4096, 1)), (1 << 29, noise(4096, 2))])
+        (scattered,) = pack_files(volume.path, volume.point().id, "delta")
+    now, cached, read = [0.0], set(), Shelf._read
+
+    def slow_read(shelf, ref, start, end):
+        if end < ref.size and ref.id not in cached:
+            cached.add(ref.id)
+            now[0] += {dense.name: 1, scattered.name: 7}[ref.id]
+        return read(shelf, ref, start, end)
+
+    def clock():
+        now[0] += 1e-6
+        return now[0]
+
+    monkeypatch.setattr(Shelf, "_read", slow_read)
+    monkeypatch.setattr(rehearsal, "_evict", lambda paths: cached.difference_update(p.name for p in paths))
+    monkeypatch.setattr(time, "perf_counter", clock)
+    found = probe(lambda: rehearsal.PointFeed(Repository.open(tmp_path / "vol/history"), 2), tmp_path, silent)
+    assert (found.fixed_s, found.recovery_time_s) == pytest.approx((7, 8), abs=0.01)
 
 
 def test_the_bound_counts_every_sync_that_a_point_takes(tmp_path, monkeypatch):
