@@ -78,6 +78,12 @@ class Chain:
                 self._chain = self._load_chain()
             return self._chain
 
+    def at_least_one(self, manifests: tuple[Manifest, ...]) -> tuple[Manifest, ...]:
+        """Refuses an empty listing, since a repository is made with its first point."""
+        if not manifests:
+            raise DamageError(f"{self.store.location} holds no readable point; run 'blockprot check'.")
+        return manifests
+
     @property
     def lacks_points(self) -> bool:
         """Whether a point's parent cannot be read, or a point newer than all that can."""

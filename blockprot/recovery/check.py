@@ -45,15 +45,22 @@ def check_repository(
     location: Location, *, secret: Secret | None = None, disk: Disk = POSIX, progress: Progress = silent
 ) -> Checked:
     """Takes no lock and writes nothing, so a volume may be sealing and pruning points meanwhile."""
+    return survey_repository(location, secret, disk, lambda catalogue: Survey(catalogue, progress).alone())
+
+
+def survey_repository(
+    location: Location, secret: Secret | None, disk: Disk, work: Callable[[Catalogue], Checked]
+) -> Checked:
+    """What ``work`` finds or, if the repository cannot be opened for want of a config, that."""
     store = open_store(os.fspath(location), disk)
     try:
         catalogue = Catalogue.open(store, secret)
     except (InputError, DamageError) as error:
-        return without_config(store, error)
-    return Survey(catalogue, progress).alone()
+        return _without_config(store, error)
+    return work(catalogue)
 
 
-def without_config(store: Store, error: InputError | DamageError) -> Checked:
+def _without_config(store: Store, error: InputError | DamageError) -> Checked:
     """The result for a repository that has lost both copies of its config. Any other error is raised."""
     try:
         faults = config_faults(store, None)

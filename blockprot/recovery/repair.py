@@ -1,15 +1,14 @@
 """Repairing a repository from what survives in it."""
 
-import os
 from contextlib import ExitStack
 
-from blockprot.errors import DamageError, InputError
+from blockprot.errors import DamageError
 from blockprot.history.catalogue import UNFINISHED, Catalogue
 from blockprot.history.keys import Secret
 from blockprot.history.manifest import Manifest
 from blockprot.layers import COUPLED, NEW
 from blockprot.progress import Progress, silent
-from blockprot.recovery.check import Survey, without_config
+from blockprot.recovery.check import Survey, survey_repository
 from blockprot.recovery.findings import Checked, Notes
 from blockprot.recovery.full import store_full
 from blockprot.recovery.mend_history import HistoryMender
@@ -17,7 +16,6 @@ from blockprot.recovery.repository import Location
 from blockprot.recovery.timeline import RepositorySource, Source
 from blockprot.recovery.view import View
 from blockprot.storage.disk import Disk
-from blockprot.storage.locate import open_store
 from blockprot.storage.posix import POSIX
 
 MOST_ROUNDS = 8
@@ -33,14 +31,13 @@ def repair_repository(
     location: Location, *, secret: Secret | None = None, disk: Disk = POSIX, progress: Progress = silent
 ) -> Checked:
     """Returns how things stand afterwards. Raises ``BusyError`` if a volume has the repository open."""
-    store = open_store(os.fspath(location), disk)
-    try:
-        catalogue = Catalogue.open(store, secret)
-    except (InputError, DamageError) as error:
-        return without_config(store, error)
+    return survey_repository(location, secret, disk, lambda catalogue: _repair(catalogue, progress))
+
+
+def _repair(catalogue: Catalogue, progress: Progress) -> Checked:
     source, survey, notes = RepositorySource(catalogue), Survey(catalogue, progress), Notes()
     with ExitStack() as stack:
-        stack.callback(store.lock())
+        stack.callback(catalogue.store.lock())
         for _ in range(MOST_ROUNDS):
             changes = notes.changes
             if survey.look():

@@ -99,9 +99,7 @@ class Past:
         return resolve(manifests, at)
 
     def _manifests(self) -> tuple[Manifest, ...]:
-        if manifests := self.source.timeline().manifests:
-            return manifests
-        raise DamageError(f"{self.catalogue.store.location} holds no readable point; run 'blockprot check'.")
+        return self.catalogue.at_least_one(self.source.timeline().manifests)
 
 
 class Repository(Past):

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import errno
 import fcntl
-import importlib
 import os
 import stat
 import threading
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from blockprot.errors import InputError
@@ -66,7 +63,9 @@ class PosixFile:
         return _read(self._fd, offset, length)
 
     def read_rows(self, offsets: Ints, out: NDArray[Any]) -> None:
-        _kernels().read_rows(self._fd, offsets, out)
+        from blockprot import kernels  # They bring in NumPy, which listing points can do without.
+
+        kernels.read_rows(self._fd, offsets, out)
 
     def write(self, offset: int, *pieces: Bytes) -> None:
         try:
@@ -78,8 +77,10 @@ class PosixFile:
             raise
 
     def write_rows(self, offsets: Ints, rows: NDArray[Any]) -> None:
+        from blockprot import kernels
+
         try:
-            _kernels().write_rows(self._fd, offsets, rows)
+            kernels.write_rows(self._fd, offsets, rows)
         except OSError as error:
             error.filename = self._path
             raise
@@ -190,12 +191,6 @@ class PosixDisk:
     def space(self, path: Path) -> Space:
         status = os.statvfs(path)
         return Space(status.f_bavail * status.f_frsize, status.f_blocks * status.f_frsize)
-
-
-@cache
-def _kernels() -> ModuleType:
-    """They bring in NumPy, which listing points can do without."""
-    return importlib.import_module("blockprot.kernels")
 
 
 def _read(fd: int, offset: int, length: int) -> bytes:

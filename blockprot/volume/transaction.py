@@ -4,7 +4,7 @@ The new blocks are first stored in staging, and one commit then makes the change
 leaves nothing; after it, the next open applies them again from the start, which is harmless.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from blockprot import kernels
 from blockprot.errors import DamageError, InputError
 from blockprot.history.delta import Delta
 from blockprot.history.digest import advance
-from blockprot.history.extents import Extents, in_chunks
+from blockprot.history.extents import END, Extents, in_chunks
+from blockprot.history.naming import When
 from blockprot.history.pack_writer import PackWriter
 from blockprot.history.records import chunk_blocks, make_records
 from blockprot.kernels import Blocks, Lbas
 from blockprot.layers import NEW
 from blockprot.progress import Progress
+from blockprot.recovery.restore import refusal
+from blockprot.recovery.view import View
 from blockprot.volume.live import LiveDisk
 from blockprot.volume.state import Staged
 
@@ -86,6 +89,24 @@ def apply(disk: LiveDisk, progress: Progress) -> int | None:
         raise
     ledger.staging.delete(staged.blocks)
     return None
+
+
+def content_of(
+    disk: LiveDisk, view: View, written_since: Callable[[When], Extents], progress: Progress
+) -> Iterator[tuple[Lbas, Blocks]]:
+    """The view's version of every block that may differ from the live disk's."""
+    blocks = written_since(view.point)
+    if blocks.blocks > disk.block_count + view.block_count:
+        blocks = disk.occupied(0, END) | view.occupied(0, END)  # Some write sets are lost.
+    done, lost = 0, []
+    for lbas in blocks.chunks(chunk_blocks(disk.block_size)):
+        found = view.recover(lbas)
+        lost.append(Extents.of(lbas[~found.ok]))
+        yield lbas, found.blocks
+        done += len(lbas)
+        progress("Recovering", done, blocks.blocks)
+    if any(lost):
+        raise refusal(view, Extents.union(lost), "Nothing was changed.")
 
 
 def cut_tail(disk: LiveDisk, size: int) -> Iterator[tuple[Lbas, Blocks]]:

@@ -8,17 +8,13 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
-from msgspec.structs import replace
-
-from blockprot.errors import BlockprotError, DamageError, InputError, UnreachableError
+from blockprot.errors import BlockprotError, InputError, UnreachableError
 from blockprot.history.catalogue import new_config
 from blockprot.history.extents import END, Extents
 from blockprot.history.keys import Secret
 from blockprot.history.manifest import Point
 from blockprot.history.naming import When, check_name, resolve, time_of
-from blockprot.history.records import chunk_blocks
 from blockprot.history.retention import Retention
-from blockprot.kernels import Blocks, Lbas
 from blockprot.layers import COUPLED, OLD
 from blockprot.progress import Progress, silent
 from blockprot.recovery.changes import written
@@ -27,19 +23,18 @@ from blockprot.recovery.full import store_full
 from blockprot.recovery.prune import Pruned
 from blockprot.recovery.recoverer import Via
 from blockprot.recovery.repository import Location, Past
-from blockprot.recovery.restore import refusal
 from blockprot.recovery.timeline import NOW, position_of
 from blockprot.recovery.view import View
-from blockprot.storage.disk import Disk, is_disk_full
+from blockprot.storage.disk import Disk
 from blockprot.storage.posix import POSIX
-from blockprot.volume import transaction
+from blockprot.volume import lifecycle, transaction
 from blockprot.volume.check import check_open
 from blockprot.volume.create import check_size, create, new_state
 from blockprot.volume.live import LiveDisk
-from blockprot.volume.opening import Opened, check_adopted, lock_volume, open_parts
+from blockprot.volume.opening import Opened, lock_volume, open_parts
 from blockprot.volume.prune import pruner_of
 from blockprot.volume.sources import ImageSource, open_image, read_image
-from blockprot.volume.state import IMAGE, Role
+from blockprot.volume.state import IMAGE
 from blockprot.volume.status import Status, status
 
 
@@ -132,64 +127,18 @@ class Volume(LiveDisk, Past):
             opened = open_parts(disk, path, state, "read" if read_only else "write", files, secret)
             volume = cls(opened, files, read_only=read_only, clock=clock)
             if not read_only:
-                volume._start(background)
+                lifecycle.start(volume, files, background=background)
             volume._files = files.pop_all()
         return volume
-
-    def _start(self, background: bool) -> None:
-        ledger, store = self.ledger, self.catalogue.store
-        if self.damage or not ledger.live:
-            raise self.damage[0]
-        check_adopted(ledger.live.image, self.path, ledger.state)
-        try:
-            if not store.remote:
-                self._files.callback(store.lock())
-        except FileNotFoundError:
-            raise DamageError(f"The repository {store.location} is missing; is its disk mounted?") from None
-        ledger.remove_strays()
-        if not store.remote:
-            with _unless_full():
-                self.catalogue.tidy()
-        self._files.callback(self.writer.stop)
-        if background:
-            self.writer.destaging.start()
-            self.writer.publishing.start()
-        with self.writer.lock:  # Letting go of it opens the lane.
-            if ledger.state.staged:
-                transaction.apply(self, silent)
-        if (role := ledger.state.role) and role.just_promoted:
-            with _unless_full():
-                self._seal_promotion(role)
-        if ledger.state.marks and not store.remote:
-            with _unless_full(), suppress(DamageError):
-                self.writer.publishing.wait_until(lambda: not ledger.state.marks)
-
-    def _seal_promotion(self, role: Role) -> None:
-        """Keeps the disk as it was at failover. The old primary is later compared with this point."""
-        self.ledger.commit(role=replace(role, just_promoted=False))
-        with suppress(InputError, UnreachableError):
-            self.mark(f"promoted-{role.generation}")
 
     def close(self, *, drain: bool = True) -> None:
         """Leaves the whole disk in the image. Without ``drain`` it only lets go, as a crash would."""
         try:
             if drain and self._writer and (self.ledger.claimed or not self.ledger.state.clean):
-                self._drain()
+                lifecycle.drain(self)
         finally:
             self._files.close()
             self._reader = self._writer = None
-
-    def _drain(self) -> None:
-        ledger, writer = self.ledger, self.writer
-        assert ledger.live
-        with writer.lock:
-            writer.flush()
-            writer.drain()
-            if not isinstance(writer.publishing.stall, UnreachableError):
-                with suppress(UnreachableError):  # The points stay in staging, for the next time.
-                    writer.publishing.wait_until(lambda: not ledger.state.marks)
-            writer.publishing.stop()
-            ledger.commit(clean=True, image_modified=ledger.live.image.file.modified())
 
     def __enter__(self) -> Self:
         return self
@@ -256,7 +205,8 @@ class Volume(LiveDisk, Past):
         """Returns the disk to an earlier state, as a new point, so that it can be taken back. All or nothing."""
         with self.exclusively():
             view = self.view(to)
-            return self._change(self._content_of(view, progress), view.size, name, view.digest, progress)
+            content = transaction.content_of(self, view, self.written_since, progress)
+            return self._change(content, view.size, name, view.digest, progress)
 
     def resize(self, size: int, name: str | None = None, *, progress: Progress = silent) -> Point:
         """Changes the size, as a new point. Earlier points keep theirs, and all that they held."""
@@ -331,21 +281,6 @@ class Volume(LiveDisk, Past):
         assert number is not None
         return self.wait_for(number)
 
-    def _content_of(self, view: View, progress: Progress) -> Iterator[tuple[Lbas, Blocks]]:
-        """The view's version of every block that may differ from the live disk's."""
-        blocks = self.written_since(view.point)
-        if blocks.blocks > self.block_count + view.block_count:
-            blocks = self.occupied(0, END) | view.occupied(0, END)  # Some write sets are lost.
-        done, lost = 0, []
-        for lbas in blocks.chunks(chunk_blocks(self.block_size)):
-            found = view.recover(lbas)
-            lost.append(Extents.of(lbas[~found.ok]))
-            yield lbas, found.blocks
-            done += len(lbas)
-            progress("Recovering", done, blocks.blocks)
-        if any(lost):
-            raise refusal(view, Extents.union(lost), "Nothing was changed.")
-
     def check_unused(self, name: str | None) -> None:
         if name is None:
             return
@@ -358,13 +293,3 @@ class Volume(LiveDisk, Past):
 
     def _own_places(self) -> list[Path]:
         return [*super()._own_places(), self.path, self.path / self.ledger.state.image]
-
-
-@contextmanager
-def _unless_full() -> Iterator[None]:
-    """For work that can wait until there is room."""
-    try:
-        yield
-    except OSError as error:
-        if not is_disk_full(error):
-            raise

@@ -11,15 +11,12 @@ from blockprot.cli.volume_options import location_argument
 @json_option
 def log(location: str, as_json: bool) -> None:
     """List the points, oldest first."""
-    from blockprot.errors import DamageError
     from blockprot.history.chain import Chain
     from blockprot.report.points import points_table
     from blockprot.volume.locations import chain_at
 
     chain = chain_at(location, Chain)
-    if not (manifests := chain.manifests()):
-        raise DamageError(f"{chain.store.location} holds no readable point; run 'blockprot check'.")
-    points, config = [manifest.point for manifest in manifests], chain.config
+    points, config = [manifest.point for manifest in chain.at_least_one(chain.manifests())], chain.config
     if as_json:
         print_json(
             {"mode": config.mode, "size": points[-1].size, "block_size": config.block_size, "points": points}
