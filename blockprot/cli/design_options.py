@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from blockprot.cli.options import DURATION, PATH, Count
+from blockprot.cli.workload_options import WorkloadFlags, workload_options
 from blockprot.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,13 +25,7 @@ SOLVER = click.Choice(["best", "milp", "search", "human", "random", "genetic"], 
 _OPTIONS = (
     click.argument("file", type=PATH, required=False),
     click.option("--example", metavar="NAME", help="Use a built-in example in place of FILE."),
-    click.option(
-        "--workload",
-        type=PATH,
-        metavar="WORKLOAD",
-        help="A workload file, a trace or a volume, for every application.",
-    ),
-    click.option("--volume", metavar="NAME", help="Use only this volume of the trace given to --workload."),
+    workload_options,
     click.option("--outage-rate", metavar="DOLLARS_PER_HOUR", help="What an hour of outage costs."),
     click.option("--loss-rate", metavar="DOLLARS_PER_HOUR", help="What losing an hour of updates costs."),
     click.option("--rto", metavar="DURATION", help="The longest recovery allowed."),
@@ -55,8 +50,7 @@ _OPTIONS = (
 class Request:
     file: Path | None
     example: str | None
-    workload: Path | None
-    volume: str | None
+    workload: WorkloadFlags
     outage_rate: str | None
     loss_rate: str | None
     rto: str | None
@@ -81,8 +75,6 @@ class Request:
 
         if self.file and self.example:
             raise InputError("Give a FILE or --example, not both.")
-        if self.volume is not None and not self.workload:
-            raise InputError("--volume chooses from a trace; name one with --workload.")
         (top,) = read_inputs(
             "design", [self.file] if self.file else [], [self.example] if self.example else []
         )
@@ -91,7 +83,7 @@ class Request:
             loss_rate=_flag("--loss-rate", _penalty_rate, self.loss_rate),
             rto=_flag("--rto", parse_duration, self.rto),
             rpo=_flag("--rpo", parse_duration, self.rpo),
-            workload=_load(self.workload, self.volume) if self.workload else None,
+            workload=self.workload.load(),
         )
         folder = self.file.parent if self.file else Path()
 
@@ -99,7 +91,7 @@ class Request:
         def load(name: str, volume: str | None) -> Workload:
             if not (path := folder / Path(name).expanduser()).exists():
                 raise InputError(f"there is no {path}.")
-            return _load(path, volume)
+            return _load_named(path, volume)
 
         return self._fixed(problem_from(top, load, overrides))
 
@@ -130,10 +122,17 @@ def request_options(function: Callable[..., None]) -> Callable[..., None]:
     return functools.reduce(lambda wrapped, option: option(wrapped), reversed(_OPTIONS), gather)  # type: ignore[return-value, unused-ignore]
 
 
-def _load(path: Path, volume: str | None) -> Workload:
+def _load_named(path: Path, volume: str | None) -> Workload:
+    """A workload that a design's file names. No flag applies to it."""
     from blockprot.cli.workloads import load_workload
 
-    return load_workload(path, volume)
+    try:
+        return load_workload(path, **({} if volume is None else {"volume": volume}))
+    except InputError as error:
+        if " --" not in str(error):
+            raise
+        hint = "Flags do not apply to a trace that FILE names; 'blockprot profile -o' writes a workload file."
+        raise InputError(f"{error}\n{hint}") from error
 
 
 def _flag(name: str, read: Callable[[str], float], text: str | None) -> float | None:

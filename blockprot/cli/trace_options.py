@@ -33,10 +33,22 @@ def trace_options(function: Callable[..., None]) -> Callable[..., None]:
     def gathered(**arguments: Any) -> None:
         from blockprot.traces import TraceOptions
 
-        options = TraceOptions(**{name: arguments.pop(name) for name in _FLAGS})
+        options = TraceOptions(**take_trace_flags(arguments))
         function(options=options, **arguments)
 
-    command: Callable[..., None] = gathered
+    return with_trace_flags(gathered)
+
+
+def with_trace_flags(command: Callable[..., None]) -> Callable[..., None]:
     for name, (metavar, text) in reversed(_FLAGS.items()):
-        command = click.option(f"--{name.replace('_', '-')}", metavar=metavar, help=text)(command)
+        command = click.option(flag_of(name), metavar=metavar, help=text)(command)
     return command
+
+
+def take_trace_flags(arguments: dict[str, Any]) -> dict[str, str]:
+    """Removes them all from a command's arguments, and returns those that were given."""
+    return {name: value for name in _FLAGS if (value := arguments.pop(name)) is not None}
+
+
+def flag_of(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

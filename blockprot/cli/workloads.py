@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 
 from blockprot.cli.output import progress_bar, warn
+from blockprot.cli.trace_options import flag_of
 from blockprot.errors import InputError
 from blockprot.models.workload import Workload, read_workload
 from blockprot.parallel import parallel_map
@@ -57,20 +58,14 @@ def measure_all(
     return [replace(profile, name=trace_name(paths)) for profile, paths in zip(profiles, traces, strict=True)]
 
 
-def load_workload(path: Path, volume: str | None = None) -> Workload:
-    """Reads a workload file, or measures a volume, or a trace: one volume of it, or all together."""
+def load_workload(path: Path, **trace: str) -> Workload:
+    """Reads a workload file, or measures a volume or a trace. ``trace`` holds fields of ``TraceOptions``."""
     if _is_workload_file(path):
-        if volume is not None:
-            raise InputError(f"{path} is a workload file, so it has no volume {volume!r} to choose.")
+        if trace:
+            raise InputError(f"{path} is a workload file, and {flag_of(min(trace))} describes a trace.")
         return read_workload(path)
     with progress_bar() as progress:
-        try:
-            profile = measure([path], TraceOptions(volume=volume), progress=progress)
-        except InputError as error:
-            if " --" not in str(error):
-                raise
-            hint = "Those are flags of 'blockprot profile', whose -o FILE writes a workload file to use here."
-            raise InputError(f"{error}\n{hint}") from error
+        profile = measure([path], TraceOptions(**trace), progress=progress)
     for warning in profile.warnings:
         warn(warning)
     return workload_of(profile)
@@ -80,7 +75,7 @@ def workload_of(profile: Profile) -> Workload:
     if len(profile.volumes) > 1:
         warn(
             f"The workload is the sum of the {len(profile.volumes):,} volumes in {profile.name};"
-            " for one alone, use 'blockprot profile --volume NAME -o FILE'."
+            " --volume NAME takes one alone."
         )
     return profile.workload()
 

@@ -81,7 +81,7 @@ def demo_text(replay: Replay) -> str:
 
 def _answer(replay: Replay) -> str:
     tried = len(replay.verified_points)
-    points = f"all {tried:,} {'sampled ' * _is_sampled(replay)}points"
+    points = f"{'both' if tried == 2 else f'all {tried:,}'} {'sampled ' * _is_sampled(replay)}points"
     by_reach: dict[tuple[bool, bool], list[str]] = {}
     for mode, result in replay.modes.items():
         reach = result.redo.recovered == tried, result.undo.recovered == tried

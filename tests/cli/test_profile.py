@@ -1,9 +1,9 @@
 import gzip
+import re
 
 import pytest
 
 from blockprot.cli.workloads import load_workload
-from blockprot.errors import InputError
 
 ROWS = "".join(f"{t % 2},W,{t % 10 * 4096},4096,{1577808000000000 + t * 10**6}\n" for t in range(202))
 
@@ -50,14 +50,27 @@ def test_a_window_longer_than_the_trace_is_called_extrapolated(cli, trace):
 @pytest.mark.parametrize("volume", [None, "1"])
 def test_a_workload_file_stands_for_its_trace(cli, trace, tmp_path, volume):
     result = cli("profile", trace, "-o", tmp_path / "saved", *(["--volume", volume] if volume else []))
-    assert load_workload(tmp_path / "saved") == load_workload(trace, volume)
+    assert load_workload(tmp_path / "saved") == load_workload(trace, volume=volume)
     assert ("sum of the 2 volumes" in result.stderr) == (volume is None)
 
 
-def test_a_workload_that_needs_flags_points_to_profile(trace):
+@pytest.mark.parametrize("command", ["evaluate --example baseline", "design --example cello"])
+def test_a_workload_takes_the_flags_of_a_trace(cli, trace, tmp_path, command):
+    trace.write_text("time,op,offset,length\n0,w,0,512\n900,w,8192,512\n")
+    command = *command.split(), "--json"
+    assert "give --time-unit" in cli(*command, "--workload", trace, code=2).stderr
+    cli("profile", trace, "--time-unit", "s", "-o", saved := tmp_path / "saved")
+    direct = cli(*command, "--workload", trace, "--time-unit", "s").json
+    assert direct == cli(*command, "--workload", saved).json != cli(*command).json
+    for misplaced in ((), ("--workload", saved)):
+        assert "--time-unit describes a trace" in cli(*command, *misplaced, "--time-unit", "s", code=2).stderr
+
+
+def test_a_trace_that_a_design_names_and_that_needs_flags_points_to_profile(cli, trace, tmp_path):
     trace.write_text("time,op,offset,length\n1,w,0,512\n")
-    with pytest.raises(InputError, match=r"(?s)--time-unit.*blockprot profile"):
-        load_workload(trace)
+    text = re.sub(r"(?ms)^\[workload\].*?(?=^\[(?!\[?workload))", "", cli("example", "cello").stdout)
+    (tmp_path / "design.toml").write_text(f'workload = "{trace.name}"\n{text}')
+    assert "'blockprot profile -o'" in cli("design", tmp_path / "design.toml", code=2).stderr
 
 
 @pytest.mark.parametrize("flag", ["-o", "--html"])

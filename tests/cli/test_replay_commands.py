@@ -37,7 +37,7 @@ def test_the_json_has_the_promised_keys_and_states_the_settings(cli, trace):
 
 def test_one_mode_is_reported_alone_and_a_sample_is_stated(cli, trace):
     text = " ".join(cli("replay", trace, "--mode", "cow", "--every", "10s", "--verify", 2).stdout.split())
-    assert text.startswith("To recover all 2 sampled points, cow needed the live image.")
+    assert text.startswith("To recover both sampled points, cow needed the live image.")
     assert "a sample of 2 of the 3 points" in text and "baseline" not in text
 
 
@@ -116,7 +116,7 @@ def test_a_terminated_run_leaves_no_scratch(tmp_path):
 def test_the_demo_leads_with_the_answer_and_ends_with_the_evaluation(cli, monkeypatch):
     monkeypatch.setattr("blockprot.cli.commands.demo._FIRST_S", 5.0)
     text = cli("demo").stdout
-    assert text.startswith("cup recovered all 2 points, whether the live image or the full backup was lost;")
+    assert text.startswith("cup recovered both points, whether the live image or the full backup was lost;")
     assert "modelled on the measured rates" in text and len(text.splitlines()) < 35
 
 

@@ -6,9 +6,9 @@ import click
 
 from blockprot.cli.command import Section, command
 from blockprot.cli.model_inputs import deliver, examples_option, files_argument, read_inputs
-from blockprot.cli.options import PATH, force_option, html_option, json_option
+from blockprot.cli.options import force_option, html_option, json_option
 from blockprot.cli.output import check_writable
-from blockprot.errors import InputError
+from blockprot.cli.workload_options import WorkloadFlags, workload_options
 
 if TYPE_CHECKING:
     from blockprot.models.policy import Policy
@@ -21,13 +21,7 @@ if TYPE_CHECKING:
 )
 @files_argument
 @examples_option
-@click.option(
-    "--workload",
-    type=PATH,
-    metavar="WORKLOAD",
-    help="A workload file, a trace or a volume, in place of the design's own.",
-)
-@click.option("--volume", metavar="NAME", help="Use only this volume of the trace given to --workload.")
+@workload_options
 @click.option(
     "--rule",
     type=click.Choice(["streamed", "two-stage"], case_sensitive=False),
@@ -39,8 +33,7 @@ if TYPE_CHECKING:
 def evaluate(
     files: tuple[Path, ...],
     examples: tuple[str, ...],
-    workload: Path | None,
-    volume: str | None,
+    workload: WorkloadFlags,
     rule: str | None,
     html: Path | None,
     force: bool,
@@ -61,15 +54,9 @@ def evaluate(
 
     check_writable(html, force)
     tables = read_inputs("evaluate", files, examples)
-    measured = None
-    if workload:
-        from blockprot.cli.workloads import load_workload
-
-        measured = load_workload(workload, volume)
-    elif volume is not None:
-        raise InputError("--volume chooses from a trace; name one with --workload.")
+    measured = workload.load()
     designs = [
-        design_of(_on_volume(read_policy(table), workload), measured)
+        design_of(_on_volume(read_policy(table), workload.path), measured)
         if is_policy(table)
         else read_design(table, measured)
         for table in tables

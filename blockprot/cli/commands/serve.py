@@ -6,7 +6,7 @@ import click
 from blockprot.cli.command import Section, command
 from blockprot.cli.iscsi_options import iscsi_options
 from blockprot.cli.mirror_options import mirror_options
-from blockprot.cli.options import DURATION, PATH, Count, force_option
+from blockprot.cli.options import DURATION, PATH, Count
 from blockprot.cli.output import check_writable
 from blockprot.cli.retention_options import retention_options
 from blockprot.cli.volume_options import volume_argument
@@ -56,7 +56,7 @@ if TYPE_CHECKING:
 @click.option("--metrics", metavar="[HOST:]PORT", help="Serve Prometheus metrics here.")
 @click.option("--max-clients", type=Count(1), default=64, help="Refuse more.  [default: 64]")
 @mirror_options
-@force_option
+@click.option("--force", is_flag=True, help="Overwrite the file that --record names.")
 def serve(
     vol: Path,
     socket: Path | None,
