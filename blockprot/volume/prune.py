@@ -14,14 +14,9 @@ def pruner_of(volume: LiveDisk, clock: Callable[[], float] = time.time) -> Prune
 
     @contextmanager
     def pause() -> Iterator[None]:
-        with writer.lock:
-            writer.destage.pause_after = -1
-            try:
-                writer.destage.wait_for_step()
-                yield
-            finally:
-                writer.destage.pause_after = None
-                writer.destaging.wake()
+        with writer.lock, writer.destage_paused():
+            writer.destage.wait_for_step()
+            yield
 
     ledger = volume.ledger
     return Pruner(

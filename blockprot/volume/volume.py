@@ -175,18 +175,14 @@ class Volume(LiveDisk, Past):
 
     def backup(self, name: str | None = None, *, progress: Progress = silent) -> Point:
         """Seals a point and stores it in full."""
-        destage = self.writer.destage
-        with self.ledger.health.guarding(), self.catalogue.maintenance():
-            try:
-                with self._naming, self.writer.lock:
-                    if self.catalogue.layer.keeps not in (OLD, COUPLED):
-                        # Such a layer could not undo what later writes do to the image.
-                        destage.pause_after = self.writer.next_point
-                    number = self.mark(name)
-                return store_full(self.view(self.wait_for(number)), self.catalogue, progress).point
-            finally:
-                destage.pause_after = None
-                self.writer.destaging.wake()
+        writer = self.writer
+        with self.ledger.health.guarding(), self.catalogue.maintenance(), ExitStack() as pause:
+            with self._naming, writer.lock:
+                if self.catalogue.layer.keeps not in (OLD, COUPLED):
+                    # Such a layer could not undo what later writes do to the image.
+                    pause.enter_context(writer.destage_paused(after=writer.next_point))
+                number = self.mark(name)
+            return store_full(self.view(self.wait_for(number)), self.catalogue, progress).point
 
     def ingest(
         self, image: ImageSource, name: str | None = None, *, raw: bool = False, progress: Progress = silent

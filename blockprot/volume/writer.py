@@ -3,7 +3,8 @@
 import errno
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Protocol
 
 from blockprot import kernels
@@ -194,6 +195,16 @@ class Writer:
         if worked and not self.publishing.stall:
             self.publishing.wake()
         return worked
+
+    @contextmanager
+    def destage_paused(self, after: int = -1) -> Iterator[None]:
+        """Begins no step past that point, or by default none at all. Only one caller may pause at a time."""
+        self.destage.pause_after = after
+        try:
+            yield
+        finally:
+            self.destage.pause_after = None
+            self.destaging.wake()
 
     def stop(self) -> None:
         self.destaging.stop()
