@@ -38,8 +38,7 @@ def jobs_of(volume: Volume, settings: Settings, progress: Progress) -> Iterator[
         first_s = _first_wait(every_s, time.time() - last, settle_s)
         yield Job("backup", every_s, partial(_back_up, volume, progress), first_s)
     if settings.retention:
-        every_s = min(settings.every_s or _SETTLE_SECONDS, _PRUNE_SECONDS)
-        yield Job("prune", every_s, partial(_prune, volume, settings.retention, progress), every_s / 2)
+        yield prune_job(volume, settings.retention, settings.every_s, progress)
     if window_s := settings.continuous_s:
         yield Job(
             "thinning", min(window_s, _SETTLE_SECONDS), partial(_thin, volume, window_s, settings.every_s)
@@ -47,6 +46,11 @@ def jobs_of(volume: Volume, settings: Settings, progress: Progress) -> Iterator[
     if delay_s := settings.flush_delay_s:
         # Twice as often leaves time for the sync itself. With nothing to flush it does no I/O.
         yield Job("flush", delay_s / 2, volume.flush)
+
+
+def prune_job(volume: Volume, retention: Retention, point_every_s: float | None, progress: Progress) -> Job:
+    every_s = min(point_every_s or _SETTLE_SECONDS, _PRUNE_SECONDS)
+    return Job("prune", every_s, partial(_prune, volume, retention, progress), every_s / 2)
 
 
 def _first_wait(every_s: float, since_last_s: float, settle_s: float) -> float:

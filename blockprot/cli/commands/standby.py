@@ -1,10 +1,15 @@
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from blockprot.cli.command import Section, command
 from blockprot.cli.options import DURATION, PATH
+from blockprot.cli.retention_options import retention_options
 from blockprot.cli.volume_options import volume_argument
+
+if TYPE_CHECKING:
+    from blockprot.history.retention import Retention
 
 
 @command(Section.MIRROR, example="blockprot standby db --listen 192.0.2.8:10810 --tls /etc/pki/qemu")
@@ -15,11 +20,18 @@ from blockprot.cli.volume_options import volume_argument
 )
 @click.option("--insecure", is_flag=True, help="Allow an address other than loopback without authentication.")
 @click.option("--every", type=DURATION, help="Seal a point this often, beside the primary's.")
+@retention_options
 @click.option(
     "--force", is_flag=True, help="Follow even if VOL holds another disk, which is kept as a point."
 )
 def standby(
-    vol: Path, listen: str, tls: Path | None, insecure: bool, every: float | None, force: bool
+    vol: Path,
+    listen: str,
+    tls: Path | None,
+    insecure: bool,
+    every: float | None,
+    retention: "Retention | None",
+    force: bool,
 ) -> None:
     """Keep a volume up to date with a primary's 'serve --mirror'.
 
@@ -33,7 +45,7 @@ def standby(
     from blockprot.serve.daemon import running, wait_for_stop
     from blockprot.serve.mirror.standby import Standby, StandbySettings
 
-    settings = StandbySettings(Address.parse(listen), tls, insecure, every, force)
+    settings = StandbySettings(Address.parse(listen), tls, insecure, every, force, retention)
     with running() as stops, closing(Standby(vol, settings, lambda: stops.put(0))) as server:
         log.info("Standing by for %s at %s", vol, server.listener.where)
         wait_for_stop(stops)

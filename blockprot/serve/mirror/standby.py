@@ -9,9 +9,11 @@ from pathlib import Path
 
 from blockprot.errors import BlockprotError, DamageError, explain
 from blockprot.history.digest import EMPTY
+from blockprot.history.retention import Retention
 from blockprot.serve.addresses import Address, check_exposure
 from blockprot.serve.complaints import Complaints, log
 from blockprot.serve.control import ControlServer
+from blockprot.serve.jobs import prune_job
 from blockprot.serve.listeners import Listener
 from blockprot.serve.mirror.follower import Follower
 from blockprot.serve.mirror.link import Link
@@ -40,6 +42,7 @@ class StandbySettings:
     """Points of its own, beside those that the primary seals."""
     force: bool = False
     """Follow a primary that this volume is not known to be a mirror of."""
+    retention: Retention | None = None
 
 
 class Standby:
@@ -105,13 +108,16 @@ class Standby:
         self._attached.callback(lambda: volume.close(drain=not self._promoted))
         self._volume, volume.replication = volume, self
         self._attached.callback(ControlServer(volume).close)
+        schedule = self._attached.enter_context(closing(Schedule()))
         jobs = [
             Job("flush", _FLUSH_SECONDS, volume.flush),
             Job("health check", _WATCH_SECONDS, Watch(volume).look),
         ]
         if every_s := self._settings.every_s:
             jobs.append(Job("point", every_s, lambda: volume.writer.unsealed and volume.point()))
-        self._attached.enter_context(closing(Schedule())).start(jobs)
+        if retention := self._settings.retention:
+            jobs.append(prune_job(volume, retention, every_s, schedule.progress))
+        schedule.start(jobs)
         return volume
 
     def _talk(self, peer: Peer) -> None:

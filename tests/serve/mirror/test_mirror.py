@@ -8,7 +8,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 import pytest
 
-from blockprot import BlockprotError, InputError, StoppedError, Volume
+from blockprot import BlockprotError, InputError, Repository, StoppedError, Volume
 from blockprot.serve import operations
 from blockprot.serve.addresses import Address
 from blockprot.serve.mirror.promotion import promote
@@ -17,7 +17,7 @@ from blockprot.serve.mirror.standby import Standby, StandbySettings
 from blockprot.serve.server import Server
 from blockprot.serve.settings import Settings
 from blockprot.volume.ledger import Ledger
-from tests.support.mirroring import Proxy
+from tests.support.mirroring import Proxy, standing_by
 from tests.support.serving import wait_until
 from tests.support.volumes import flip, make_volume, noise, prose
 
@@ -94,6 +94,26 @@ def test_mirrored_corruption_is_undone_on_the_standby(cli, a, b, protocol):
     promote(b)
     cli("rollback", b, "--to", "good")
     assert content(b) == b"good" + START[4:]
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_a_standby_prunes_its_own_history_and_still_catches_up_by_differences(cli, a, b, protocol):
+    with standing_by(b, "--every", "0.1s", "--keep-last", 2) as server, Proxy(server.listening) as proxy:
+        with primary(a, proxy, protocol, interval_s=0.05) as disk:
+            for turn in range(5):
+                disk.write(turn * BLOCK, b"turn")
+                disk.volume.point()
+                settle(disk)
+        server.wait_for_log("Pruned")
+        with Repository.open(b / "history") as history:
+            wait_until(lambda: history.refresh() or len(history.points()) == 2, "the standby to prune")
+        with Volume.open(a) as volume:
+            volume.write(0, b"meanwhile")
+            assert len(volume.points()) > 5
+        with primary(a, proxy, protocol) as disk:
+            assert disk.mirror().blocks == 1
+    assert content(b) == content(a)
+    cli("check", b)
 
 
 def test_seeding_skips_holes_and_catching_up_sends_only_what_changed(a, b):
