@@ -36,7 +36,6 @@ def retention_options(function: Callable[..., None]) -> Callable[..., None]:
         ),
         click.option(
             "--time-zone",
-            "--timezone",
             "keep_time_zone",
             metavar="ZONE",
             help="Where days begin, such as Europe/Berlin.  [default: UTC]",
