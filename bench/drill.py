@@ -1,8 +1,8 @@
 """Predicted against measured recovery time and data loss, for policies that are really run under load.
 
-python -m bench.drill [--dir DIR] [POLICY...]
+python -m bench.drill [--dir DIR] [--size SIZE] [POLICY...]
 
-With --dir the volumes are kept there, and used again by the next run.
+With --dir the volumes are kept there, and used again by the next run, which needs the same --size.
 """
 
 import json
@@ -19,6 +19,7 @@ import click
 import numpy as np
 
 from blockprot import Volume
+from blockprot.cli.options import SIZE
 from blockprot.errors import BlockprotError
 from blockprot.experiments.drill.sources import Sources
 from blockprot.models.policyfile import read_policy
@@ -31,7 +32,6 @@ from tests.support.mirroring import standing_by
 from tests.support.serving import BLOCKPROT, run, serving, wait_until
 
 MIB = 1 << 20
-SIZE = 1536 * MIB
 WRITE_BYTES = 16 << 10
 WRITES_A_SECOND = 100
 LOOK_SECONDS = 0.25
@@ -58,13 +58,13 @@ def content(rng, size):
     return blocks.tobytes()
 
 
-def prepare(folder, name):
+def prepare(folder, name, size):
     """Makes what the policy needs, and seeds its copies, since the bounds are for a policy that is running."""
     mode, text = POLICIES[name]
     if not (folder / mode).exists():
         rng = np.random.default_rng(0)
         with (folder / "start.raw").open("wb") as file:
-            file.writelines(content(rng, 16 * MIB) for _ in range(SIZE // (16 * MIB)))
+            file.writelines(content(rng, 16 * MIB) for _ in range(size // (16 * MIB)))
         Volume.create(folder / mode, source=folder / "start.raw", mode=mode, journal_size=32 * MIB).close()
         (folder / "start.raw").unlink()
     with Volume.open(folder / mode) as volume:
@@ -100,9 +100,9 @@ def repeating(step, seconds):
     assert not failures, failures
 
 
-def trial(folder, name, warm_s):
+def trial(folder, name, size, warm_s):
     """The drill's recoveries, and the most that each source would have lost at any look meanwhile."""
-    volume, text = prepare(folder, name)
+    volume, text = prepare(folder, name, size)
     rng, data, peaks = random.Random(name), np.random.default_rng(), defaultdict(float)
     with ExitStack() as stack:
         if "STANDBY" in text:
@@ -115,7 +115,7 @@ def trial(folder, name, warm_s):
 
         def write():
             assert not client.write(
-                rng.randrange(SIZE // WRITE_BYTES) * WRITE_BYTES, content(data, WRITE_BYTES)
+                rng.randrange(size // WRITE_BYTES) * WRITE_BYTES, content(data, WRITE_BYTES)
             )
 
         def look():
@@ -148,8 +148,9 @@ def row(name, recovery, peak):
 @click.command(help=__doc__)
 @click.argument("names", metavar="[POLICY]...", nargs=-1, type=click.Choice(list(POLICIES)))
 @click.option("--dir", "kept", type=click.Path(exists=True, path_type=Path), help="Where the volumes go.")
+@click.option("--size", type=SIZE, default="1536M", help="Of each volume, in multiples of 16M.")
 @click.option("--warm", default=7.0, help="Seconds of load before each drill.")
-def main(names, kept, warm):
+def main(names, kept, size, warm):
     folder = (kept or Path(tempfile.mkdtemp())).resolve()
     click.echo(
         "| Policy | Failure | Source | Measured | Predicted | Error | Loss | Highest loss | Worst case |"
@@ -157,7 +158,7 @@ def main(names, kept, warm):
     click.echo("|---|---|---|--:|--:|--:|--:|--:|--:|")
     try:
         for name in names or POLICIES:
-            for recovery, peak in trial(folder, name, warm):
+            for recovery, peak in trial(folder, name, size, warm):
                 click.echo(row(name, recovery, peak))
     finally:
         if not kept:
