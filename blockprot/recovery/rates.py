@@ -6,8 +6,9 @@ cost, since scaling it up with the sample would count it several times.
 """
 
 import os
+import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
@@ -28,6 +29,9 @@ from blockprot.units import format_size
 
 _STRIPE_BYTES = 256 << 20
 """The system reads up to some tens of megabytes past the end of each stripe, which a recovery would not waste."""
+
+_JOINT_PROBES = 3
+"""The joint rate nearly always decides the prediction, and one probe of a shared disk can be a third off."""
 
 _SMALL_PACK_BYTES = 16 << 20
 _SYNC_PAUSE_SECONDS = 0.1
@@ -99,16 +103,16 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
     sample, used = _sample(occupied, feed.block_size), list[Lbas]()
     noise = np.frombuffer(os.urandom(chunk_blocks(feed.block_size) * feed.block_size), np.uint8)
 
-    def read() -> list[Lbas]:
+    def read() -> Generator[Lbas, None, None]:
         with ThreadPoolExecutor(feed.threads) as pool:
-            return list(pool.map(lambda lbas: lbas[feed.fetch(lbas)[1] != 0], sample))
+            yield from pool.map(lambda lbas: lbas[feed.fetch(lbas)[1] != 0], sample)
 
-    def write() -> None:
-        _write(scratch / "probe", feed.size, used, noise.reshape(-1, feed.block_size))
+    def write(chunks: Iterable[Lbas]) -> None:
+        _write(scratch / "probe", feed.size, chunks, noise.reshape(-1, feed.block_size))
 
     def write_beside_small_syncs() -> None:
         with ThreadPoolExecutor(1) as pool, closing(POSIX.open(scratch / "small", "create")) as small:
-            job = pool.submit(write)
+            job = pool.submit(write, used)
             while wait([job], _SYNC_PAUSE_SECONDS).not_done:
                 began = time.perf_counter()
                 small.write(small.size(), bytes(feed.block_size))
@@ -117,10 +121,8 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
             job.result()
 
     def both() -> None:
-        with ThreadPoolExecutor(1) as pool:
-            job = pool.submit(write)
-            read()
-            job.result()
+        with closing(read()) as chunks:
+            write(chunks)
 
     def timed(work: Callable[[], object]) -> float:
         progress("Measuring device rates", 0, None)
@@ -133,9 +135,13 @@ def probe(open_feed: Callable[[], Feed], scratch: Path, progress: Progress) -> R
         POSIX.sync_directory(scratch)  # or the next to sync would pay for the removal
         return seconds
 
-    empty, syncs = timed(write), list[float]()
+    empty, syncs = timed(lambda: write([])), list[float]()
     first_read = timed(lambda: used.extend(read()))
-    seconds = [timed(read), timed(write_beside_small_syncs), timed(both)]
+    seconds = [
+        timed(lambda: list(read())),
+        timed(write_beside_small_syncs),
+        statistics.median(timed(both) for _ in range(_JOINT_PROBES)),
+    ]
     fixed = opening + empty + max(first_read - seconds[0], 0)
     sampled = sum(map(len, sample)) * feed.block_size
     source, target, together = (sampled / each for each in seconds)
@@ -164,7 +170,7 @@ def _sample(occupied: Extents, block_size: int) -> list[Lbas]:
     return chunks
 
 
-def _write(path: Path, size: int, chunks: list[Lbas], noise: Blocks) -> None:
+def _write(path: Path, size: int, chunks: Iterable[Lbas], noise: Blocks) -> None:
     with closing(POSIX.open(path, "create")) as file:
         file.truncate(size)
         writer = BulkWriter(file, size)

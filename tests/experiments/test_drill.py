@@ -177,14 +177,41 @@ def test_the_slowest_probe_sets_the_time_and_a_slow_disk_widens_the_bound(tmp_pa
     assert policy.storing.worst == 3600 + 1024 / 4 + 2 * SYNCS_PER_POINT
 
 
-def test_what_a_sample_reads_whole_is_a_fixed_cost_and_no_part_of_a_rate(tmp_path, monkeypatch):
+@pytest.fixture
+def still_clock(monkeypatch):
+    """The probes' time, in a list: it all but stands still unless the test moves it."""
+    now = [0.0]
+
+    def clock():
+        now[0] += 1e-6
+        return now[0]
+
+    monkeypatch.setattr(time, "perf_counter", clock)
+    return now
+
+
+@pytest.mark.parametrize("joint", [(9, 2, 3), (3, 9, 2), (2, 3, 9)])
+def test_one_disturbed_probe_does_not_set_the_prediction(tmp_path, still_clock, joint):
+    (tmp_path / "source").write_bytes(noise(8192))
+    costs = iter((1, 1, *joint))
+
+    class Disturbed(rehearsal.FileFeed):
+        def fetch(self, lbas):
+            still_clock[0] += next(costs)
+            return super().fetch(lbas)
+
+    found = probe(lambda: Disturbed(tmp_path / "source", 4096, ""), tmp_path, silent)
+    assert found.recovery_time_s == pytest.approx(3, abs=0.01)
+
+
+def test_what_a_sample_reads_whole_is_a_fixed_cost_and_no_part_of_a_rate(tmp_path, monkeypatch, still_clock):
     """On a clock that only reading moves: 7 s for a scattered pack that is not cached, and 1 s for a dense one."""
     with Volume.create(tmp_path / "vol", 1 << 30) as volume:
         volume.write(0, noise(8192))
         (dense,) = pack_files(volume.path, volume.point().id, "delta")
         volume.write_many([(1 << 20, noise(4096, 1)), (1 << 29, noise(4096, 2))])
         (scattered,) = pack_files(volume.path, volume.point().id, "delta")
-    now, cached, read = [0.0], set(), Shelf._read
+    now, cached, read = still_clock, set(), Shelf._read
 
     def slow_read(shelf, ref, start, end):
         if end < ref.size and ref.id not in cached:
@@ -192,13 +219,8 @@ def test_what_a_sample_reads_whole_is_a_fixed_cost_and_no_part_of_a_rate(tmp_pat
             now[0] += {dense.name: 1, scattered.name: 7}[ref.id]
         return read(shelf, ref, start, end)
 
-    def clock():
-        now[0] += 1e-6
-        return now[0]
-
     monkeypatch.setattr(Shelf, "_read", slow_read)
     monkeypatch.setattr(rehearsal, "_evict", lambda paths: cached.difference_update(p.name for p in paths))
-    monkeypatch.setattr(time, "perf_counter", clock)
     found = probe(lambda: rehearsal.PointFeed(Repository.open(tmp_path / "vol/history"), 2), tmp_path, silent)
     assert (found.fixed_s, found.recovery_time_s) == pytest.approx((7, 8), abs=0.01)
 
